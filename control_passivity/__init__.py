@@ -1,0 +1,45 @@
+"""Certified passivity enforcement and passivity radius for python-control.
+
+Importing the package adds ``passivate`` and ``passivity_radius`` to ``control.StateSpace``.
+"""
+
+from . import plugin as _plugin
+from .api import (
+    check_passivity,
+    nearest_nonpassive,
+    nearest_passive,
+    passivate,
+    passivate_many,
+    passivity_indices,
+    passivity_plot,
+    passivity_radius,
+)
+from .errors import ConvergenceError, InfeasibleError, PassivityError, UnstableSystemError
+from .results import NearestSystem, PassivityIndices, PassivityReport
+from .structures.entries import LinearStructure
+from .structures.weights import Band, Samples
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Band",
+    "ConvergenceError",
+    "InfeasibleError",
+    "LinearStructure",
+    "NearestSystem",
+    "PassivityError",
+    "PassivityIndices",
+    "PassivityReport",
+    "Samples",
+    "UnstableSystemError",
+    "check_passivity",
+    "nearest_nonpassive",
+    "nearest_passive",
+    "passivate",
+    "passivate_many",
+    "passivity_indices",
+    "passivity_plot",
+    "passivity_radius",
+]
+
+_plugin.install()

@@ -1,0 +1,1 @@
+"""Whether a model is passive, where it is not, and by how much."""

@@ -1,0 +1,148 @@
+"""The certificate: Hamiltonian eigenvalues split the axis, and H settles each piece."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..core.grid import merged
+from ..core.kinds import Kind
+from ..core.model import Array
+from ..core.response import Response
+from ..core.spectrum import Spectrum, limit_spectrum, spectrum
+from .peaks import Peaks, find_crossings, find_peaks
+
+#: A sampled excess within this factor of its estimated rounding error is evaluated again.
+DOUBT = 1e3
+#: So is one below this part of the gain.
+SMALL = 1e-9
+#: This far beyond the largest pole, H differs from D by its leading terms only.
+FAR = 1e3
+#: The worst violation is confirmed at a level this much higher, relatively.
+LEVEL_GAP = 1e-6
+#: Each level-set round finds a higher local peak; more than a few means that rounding rules.
+LEVEL_ROUNDS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The verdict on one model. Frequencies are nu (see `TimeBase`); `margin` is in rad/s."""
+
+    passive: bool
+    violation: float
+    frequency: float
+    margin: float
+    method: str
+    eigensolves: int = 0
+    bands: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    #: Frequencies of the peaks that violate.
+    offenders: Array = field(default_factory=lambda: np.zeros(0))
+    eigenvalues: Array = field(default_factory=lambda: np.zeros(0, complex))
+    reason: str | None = None
+
+
+def probe_points(grid: Array, eigenvalues: Array) -> Array:
+    """The grid, the frequency of every eigenvalue, and a point between each two of those.
+
+    The excess changes sign only at imaginary eigenvalues. Taking all eigenvalues as candidates
+    means that no tolerance has to decide which of them are imaginary.
+    """
+    crossings = np.unique(np.concatenate([[0.0], eigenvalues.imag]))
+    between = (crossings[:-1] + crossings[1:]) / 2
+    return merged(grid, np.concatenate([crossings, between, 2 * crossings[-1:]]))
+
+
+def doubt(response: Response, nu: Array) -> Array:
+    """The size up to which a sampled excess may be rounding, of the model or of its evaluation."""
+    return np.maximum(DOUBT * response.noise(nu), SMALL * response.gain)
+
+
+def _bands(response: Response, kind: Kind, points: Array, values: Array, peaks: Array) -> Array:
+    """The intervals around the violating `peaks` in which the excess is positive."""
+    outside = points[values < -response.noise(points)]
+    outside = np.setdiff1d(outside, peaks)
+    inside = np.union1d(np.setdiff1d(points, outside), peaks)
+    fences = np.concatenate([[-1.0], outside, [np.nan]])
+    gap = np.unique(np.searchsorted(outside, peaks))
+    outer = np.column_stack([fences[gap], fences[gap + 1]])
+    first = inside[np.searchsorted(inside, outer[:, 0])]
+    edges = np.column_stack([first, inside[np.searchsorted(inside, outer[:, 1]) - 1]])
+    closed = (outer >= 0) & np.isfinite(outer) & np.isfinite(edges)
+    edges[closed] = find_crossings(
+        lambda nu: kind.excess(response(nu)), edges[closed], outer[closed]
+    )
+    return edges
+
+
+def _settled_peaks(
+    response: Response, kind: Kind, points: Array, values: Array
+) -> tuple[Peaks, Array]:
+    """The peaks that matter, and for each the excess that rounding can explain."""
+    peaks = find_peaks(lambda nu: kind.excess(response(nu)), points, values)
+    value, tolerance = peaks.value.copy(), np.zeros(len(peaks.nu))
+    doubtful = np.abs(value) <= doubt(response, peaks.nu)
+    if doubtful.any():
+        H, tolerance[doubtful] = response.accurate(peaks.nu[doubtful], kind)
+        value[doubtful] = kind.excess(H)
+    return Peaks(peaks.nu, value), tolerance
+
+
+def judge(response: Response, kind: Kind, found: Spectrum) -> Certificate:
+    """The verdict on a stable model, given its Hamiltonian eigenvalues."""
+    time = response.model.time
+    points = probe_points(response.resolvent.grid, found.values)
+    values = kind.excess(response(points))
+    peaks, tolerance = _settled_peaks(response, kind, points, values)
+    violates = peaks.value > tolerance
+    worst = int(np.lexsort((peaks.value, violates))[-1])
+    # At infinite s the limit may be touched without any finite eigenvalue on the axis.
+    finite = bool(time.dt) | (peaks.nu < FAR * response.resolvent.top)
+    touches = violates | ((peaks.value >= -tolerance) & finite)
+    margin = time.rates(found.values).real.min(initial=np.inf)
+    offenders = peaks.nu[violates]
+    return Certificate(
+        passive=not violates.any(),
+        violation=float(peaks.value[worst]) + 0.0,
+        frequency=float(peaks.nu[worst]),
+        margin=0.0 if touches.any() else float(margin),
+        method=found.method,
+        eigensolves=found.eigensolves,
+        bands=_bands(response, kind, points, values, offenders)
+        if violates.any()
+        else np.zeros((0, 2)),
+        offenders=offenders,
+        eigenvalues=found.values,
+    )
+
+
+def certify(response: Response, kind: Kind, backend: Backend) -> Certificate:
+    """The verdict on a stable model, at the cost of one eigensolve."""
+    return judge(response, kind, limit_spectrum(response, kind, backend))
+
+
+def confirm_worst(
+    certificate: Certificate, response: Response, kind: Kind, backend: Backend
+) -> Certificate:
+    """Show by a level set that no peak is higher than the worst one found, or find it."""
+    for _ in range(LEVEL_ROUNDS):
+        worst = certificate.violation
+        noise = DOUBT * float(response.noise(np.array([certificate.frequency]))[0])
+        if abs(worst) <= noise:
+            break
+        level = worst + max(LEVEL_GAP * abs(worst), noise)
+        found = spectrum(response, kind.supply(level), backend)
+        points = probe_points(response.resolvent.grid, found.values)
+        values = kind.excess(response(points))
+        peaks = find_peaks(lambda nu: kind.excess(response(nu)), points, values, level)
+        best = peaks.value.argmax()
+        if peaks.value[best] <= level:
+            break
+        if certificate.passive and peaks.value[best] > 0:
+            values = np.concatenate([certificate.eigenvalues, found.values])
+            return judge(response, kind, found._replace(values=values))
+        certificate = replace(
+            certificate, violation=float(peaks.value[best]), frequency=float(peaks.nu[best])
+        )
+    return certificate

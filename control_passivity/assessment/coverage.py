@@ -1,0 +1,147 @@
+"""The certificate of a sparse model: discs without unknown eigenvalues cover the whole axis.
+
+Arnoldi's method on the shifted and inverted Hamiltonian finds the eigenvalues nearest the shift
+first. One that is nearer than all Ritz values that have not converged, by a factor, would have been
+amplified by that factor in every step and so have shown itself. That clears a disc.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from ..core.hamiltonian import port_blocks
+from ..core.kinds import Kind
+from ..core.model import Array
+from ..core.response import Response
+from ..core.shift_invert import ShiftInverted, arnoldi
+from ..core.sparse import SparseModel, SparseShifted
+from ..errors import ConvergenceError
+from .certificate import Certificate
+from .peaks import find_peaks
+
+#: Arnoldi steps per shift; more are taken where the first disc is too narrow for the margin.
+STEPS = (24, 72)
+#: An eigenvalue in a cleared disc has gained this factor, times the root of n, on all others.
+AMPLIFICATION = 100.0
+#: Relative residual at which a Ritz value is an eigenvalue.
+CONVERGED = 1e-9
+#: Shifts after which coverage counts as not shown.
+SHIFTS = 1500
+
+
+class _Sweep:
+    """Clears the strip ``abs(Re) < width`` from 0 upward, and collects the eigenvalues met."""
+
+    def __init__(self, model: SparseModel, kind: Kind, delta: float) -> None:
+        self.model, self._time, self._delta = model.continuous, model.time, delta
+        self._blocks = port_blocks(self.model.B, self.model.C, self.model.D, kind.supply())
+        self._rng = np.random.default_rng(0)
+        self.values: list[Array] = []
+        self.clearance, self.shifts = np.inf, 0
+        B, C, _ = self._blocks
+        E, A = (abs(matrix).max() for matrix in (self.model.E, self.model.A))
+        ratio = np.sqrt((np.linalg.norm(C) or 1.0) / (np.linalg.norm(B) or 1.0))
+        self._units, self.scale = np.repeat([1 / ratio, ratio], model.n), A / E
+
+    def _width(self, nu: float) -> float:
+        """Half the width of the strip next to nu; in discrete time the strip is an annulus."""
+        return self._delta * (self._time.dt * (1 + nu**2) / 2 if self._time.dt else 1.0)
+
+    def clear(self, nu: float) -> tuple[float, float]:
+        """The part of the axis that one shift clears."""
+        self.shifts += 1
+        operator = ShiftInverted(SparseShifted(self.model, nu), 1, *self._blocks, self._units)
+        start = self._rng.standard_normal((1, len(self._units))) + 0j
+        start = operator(operator(start))  # without the infinite eigenvalues of a singular pencil
+        for steps in STEPS:
+            theta, residuals = (each[0] for each in arnoldi(operator, start, steps)[:2])
+            known = residuals <= CONVERGED * np.abs(theta)
+            known &= np.abs(theta) >= np.abs(theta[~known]).max(initial=0.0)
+            gain = (AMPLIFICATION * np.sqrt(len(self._units))) ** (
+                1 / max(np.count_nonzero(~known), 1)
+            )
+            nearest = np.abs(theta[~known]).max() if not known.all() else np.abs(theta).min()
+            radius = 1 / (nearest * min(gain, 8.0))
+            if radius > 1.2 * self._width(nu + radius) and (~known).sum() > steps / 2:
+                break
+        found = (residuals <= CONVERGED * np.abs(theta)) & (
+            np.abs(theta) * (nu + self.scale) > 1e-7
+        )
+        self.values.append(1j * nu + 1 / theta[found])
+        # The same Krylov space belongs to lambda / (lambda - i nu), which is 1 at infinity.
+        if (
+            nu
+            and gain * (np.abs(1 + 1j * nu * theta) + nu * residuals)[~found].max(initial=0.0)
+            < 0.75
+        ):
+            return (0.5 * nu, np.inf) if self._delta < 0.1 * nu or self._time.dt else (nu, nu)
+        self.clearance = min(
+            self.clearance, self._time.rates(np.array([1 / nearest + 1j * nu])).real[0]
+        )
+        reach = np.sqrt(max(radius**2 - self._width(nu + radius) ** 2, 0.0))
+        return nu - reach, nu + reach
+
+    def run(self) -> None:
+        covered, step, ahead = 0.0, 0.0, list[tuple[float, float]]()
+        while np.isfinite(covered):
+            nu = covered + step
+            low, high = self.clear(nu)
+            if self.shifts > SHIFTS or not high > low:
+                omega = float(self._time.omega(np.array(nu)))
+                raise ConvergenceError(
+                    f"the eigenvalues near {omega:.6g} rad/s lie too close to the axis, or to the "
+                    "margin, to show that none was missed, so passivity is not certified; ask for "
+                    "a smaller delta, or reduce the model"
+                )
+            ahead.append((low, high))
+            before = covered
+            for start, end in sorted(ahead):
+                covered = max(covered, end) if start <= covered else covered
+            step = (
+                step / 2
+                if covered == before
+                else 0.9 * (high - nu) * (1 + 1.5 * (high - nu) / high)
+            )
+
+
+def certify_sparse(
+    model: SparseModel, small: Response, kind: Kind, delta: float = 0.0
+) -> Certificate:
+    """The verdict on a stable sparse model. Its reduction `small` only suggests where peaks are."""
+    sweep = _Sweep(model, kind, delta)
+    sweep.run()
+    values = np.concatenate(sweep.values)
+    values = np.abs(values.real) + 1j * np.abs(values.imag)
+    crossings = np.sort(values.imag[values.real <= 1e-4 * values.imag])
+    crossings = crossings[np.diff(crossings, prepend=0.0) > 1e-9 * crossings]
+    edges = np.concatenate([[0.0], crossings, [np.inf]])
+
+    grid = small.resolvent.grid
+    peaks = find_peaks(lambda nu: kind.excess(small(nu)), grid, kind.excess(small.on_grid))
+    samples, bands = [], list[list[float]]()
+    for low, high in pairwise(edges):
+        middle = (low + high) / 2 if np.isfinite(high) else 2 * low or small.resolvent.top
+        inside = (peaks.nu >= low) & (peaks.nu <= high)
+        points = {middle, *peaks.nu[inside][np.argsort(-peaks.value[inside])[:1]]}
+        here = [(nu, *model.excess(nu, kind)) for nu in points]
+        samples += here
+        if any(value > tolerance for _, value, tolerance in here):
+            start = bands.pop()[0] if bands and bands[-1][1] == low else low
+            bands.append([start, high])
+    nu, value, tolerance = np.array(samples).T
+    worst = np.lexsort((value, value > tolerance))[-1]
+    touches = ((value >= -tolerance) & (np.isfinite(nu) | bool(model.time.dt))).any()
+    margin = min(model.time.rates(values).real.min(initial=np.inf), sweep.clearance)
+    return Certificate(
+        passive=not bands,
+        violation=float(value[worst]),
+        frequency=float(nu[worst]),
+        margin=0.0 if bands or touches else float(margin),
+        method="scipy",
+        eigensolves=1,
+        bands=np.reshape(bands, (-1, 2)),
+        offenders=nu[value > tolerance],
+        eigenvalues=values,
+    )

@@ -1,0 +1,101 @@
+"""The slycot back end: SLICOT's MB03XD, AB08ND and SB03OD."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import slycot
+from slycot.exceptions import SlycotArithmeticError, SlycotResultWarning
+
+from .lapack import SciPy, extended_pencil, generalized_eigenvalues, pack_symmetric
+from .protocol import Array, Eigenvalues, Triangular
+
+
+def _call_mb03xd(routine: Callable[..., Any], M: Array) -> Array | None:
+    """Eigenvalues by the symplectic URV decomposition; None if the iteration fails."""
+    n = len(M) // 2
+    A, QG = np.array(M[:n, :n], order="F"), pack_symmetric(M[n:, :n], M[:n, n:])
+    T, unused = np.zeros((n, n), order="F"), np.zeros(1)
+    real, imag, scale = np.zeros(n), np.zeros(n), np.zeros(n)
+    work = np.zeros(2 * n * n + 256 * n)  # 7n + n^2 at least; more lets it run blocked
+    info = ctypes.c_int32(0)
+
+    def integer(value: int) -> Any:
+        return ctypes.byref(ctypes.c_int32(value))
+
+    def data(array: Array) -> Any:
+        return array.ctypes.data_as(ctypes.c_void_p)
+
+    routine(
+        *(b"S", b"E", b"N", b"N", integer(n)),
+        *(data(A), integer(n), data(QG), integer(n), data(T), integer(n)),
+        *(data(unused), integer(1)) * 4,
+        *(data(real), data(imag), integer(0), data(scale)),
+        *(data(work), integer(work.size), ctypes.byref(info)),
+        *(ctypes.c_size_t(1),) * 4,  # Fortran's hidden lengths of the four flags
+    )
+    values = real + 1j * imag
+    return values if info.value == 0 and np.isfinite(values).all() else None
+
+
+@functools.cache
+def _mb03xd() -> Callable[..., Any] | None:
+    """MB03XD from slycot's extension module, if it is exported there and proves itself.
+
+    slycot links the routine for AB13DD but does not wrap it, so no platform promises it.
+    """
+    try:
+        routine = ctypes.CDLL(slycot._wrapper.__file__).mb03xd_
+    except (AttributeError, OSError):
+        return None
+    routine.restype = None
+    # Two uncoupled modes with eigenvalues +-sqrt(a^2 + g q): +-5 and +-4i.
+    known = np.array([[3.0, 0, 8, 0], [0, 3, 0, 5], [2, 0, -3, 0], [0, -5, 0, -3]])
+    values = _call_mb03xd(routine, known)
+    if values is None:
+        return None
+    folded = np.sort(np.abs(values.real) + 1j * np.abs(values.imag))
+    return routine if np.allclose(folded, [4j, 5]) else None
+
+
+class Slycot(SciPy):
+    """Each routine falls back on SciPy where SLICOT fails, and the result says so."""
+
+    def hamiltonian_eigenvalues(self, M: Array) -> Eigenvalues:
+        routine = _mb03xd()
+        values = None if routine is None else _call_mb03xd(routine, M)
+        if values is None:
+            return super().hamiltonian_eigenvalues(M)
+        return Eigenvalues(values, "slycot")
+
+    def pencil_eigenvalues(self, A: Array, B: Array, C: Array, R: Array) -> Eigenvalues:
+        M, _ = extended_pencil(A, B, C, R)
+        n, m = 2 * len(A), len(R)
+        # slycot's default workspace is below what AB08ND documents for some shapes.
+        order, *_, Af, Bf = slycot.ab08nd(
+            n, m, m, M[:n, :n], M[:n, n:], M[n:, :n], R, ldwork=64 * (n + m)
+        )
+        values = generalized_eigenvalues(Af[:order, :order], Bf[:order, :order])
+        return Eigenvalues(values, "slycot")
+
+    def gramian_factor(self, A: Array, B: Array, form: Triangular) -> Array:
+        n = len(A)
+        if B.shape[1] > n:
+            B = np.linalg.qr(B.T, mode="r").T
+        # slycot wants the right-hand side in an array that can also hold the n x n factor.
+        padded = np.zeros((n, n), order="F")
+        padded[: B.shape[1]] = B.T
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", SlycotResultWarning)
+                U, scale, _ = slycot.sb03od(
+                    n, B.shape[1], np.array(A.T, order="F"), np.zeros((n, n)), padded, "C"
+                )
+        except (SlycotArithmeticError, SlycotResultWarning):
+            return super().gramian_factor(A, B, form)
+        return np.asarray(np.triu(U).T / scale)

@@ -1,0 +1,43 @@
+"""The ctrlsys back end: SLICOT translated to C, with the pencil solver MB04BD."""
+
+from __future__ import annotations
+
+import ctrlsys
+import numpy as np
+import scipy.linalg as la
+
+from .lapack import SciPy, finite_quotients, pack_symmetric
+from .protocol import Array, Eigenvalues
+
+
+class Ctrlsys(SciPy):
+    """Each routine falls back on SciPy where SLICOT fails, and the result says so."""
+
+    def hamiltonian_eigenvalues(self, M: Array) -> Eigenvalues:
+        n = len(M) // 2
+        *_, real, imag, _, _, info = ctrlsys.mb03xd(
+            "N", "E", "N", "N", n, np.array(M[:n, :n], order="F"),
+            pack_symmetric(M[n:, :n], M[:n, n:]),
+        )  # fmt: skip
+        if info or not np.isfinite(real + imag).all():
+            return super().hamiltonian_eigenvalues(M)
+        return Eigenvalues(real + 1j * imag, "ctrlsys")
+
+    def pencil_eigenvalues(self, A: Array, B: Array, C: Array, R: Array) -> Eigenvalues:
+        # A skew-Hamiltonian/Hamiltonian pencil gives half of the ports to the state and half
+        # to the costate, so an odd count gets a dummy port.
+        odd = len(R) % 2
+        Be, Ce = np.pad(B, ((0, 0), (0, odd))), np.pad(C, ((0, odd), (0, 0)))
+        Re = la.block_diag(R, np.eye(odd))
+        n, h, zero = len(A), len(Re) // 2, np.zeros_like(A)
+        F = np.block([[A, Be[:, :h]], [Ce[h:], Re[h:, :h]]])
+        V = np.block([[zero, Be[:, h:]], [Be[:, h:].T, Re[h:, h:]]])
+        W = -np.block([[zero, Ce[:h].T], [Ce[:h], Re[:h, :h]]])
+        S = np.asfortranarray(np.diag(np.arange(n + h) < n), dtype=float)
+        *_, real, imag, beta, info = ctrlsys.mb04bd(
+            "E", "N", "N", S, np.zeros((n + h, n + h + 1), order="F"),
+            np.asfortranarray(F), pack_symmetric(W, V),
+        )  # fmt: skip
+        if info or not np.isfinite(real + imag + beta).all():
+            return super().pencil_eigenvalues(A, B, C, R)
+        return Eigenvalues(finite_quotients(real + 1j * imag, beta), "ctrlsys")

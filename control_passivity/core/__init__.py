@@ -1,0 +1,1 @@
+"""Models, the two kinds of passivity, frequency responses and Hamiltonian spectra."""

@@ -1,0 +1,183 @@
+"""Positive real and bounded real: two implementations of one protocol.
+
+Both say that ``Re(u* H v) <= bound`` for all admissible unit pairs (u, v). The *excess* of H is
+the largest left side minus the bound, and a model is passive where the excess is not positive.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from control.exception import ControlArgument, ControlDimension
+
+from .model import Array, Model
+
+
+class Supply(NamedTuple):
+    """The Popov function ``q H* H + s (H + H*) + r I``, whose zeros are the eigenvalues sought."""
+
+    q: float
+    s: float
+    r: float
+
+
+class Directions(NamedTuple):
+    """All critical pairs of a stack of matrices, worst first: ``[matrix, pair, entry]``."""
+
+    excess: Array
+    u: Array
+    v: Array
+
+
+class Kind(Protocol):
+    """One notion of passivity."""
+
+    name: str
+    bound: float
+
+    def check_ports(self, p: int, m: int) -> None:
+        """Raise if the notion does not apply to p outputs and m inputs."""
+
+    def supply(self, level: float = 0.0) -> Supply:
+        """The Popov function that is singular where some pair's excess equals `level`."""
+
+    def excess(self, H: Array) -> Array:
+        """The excess of each matrix of a stack."""
+
+    def directions(self, H: Array) -> Directions:
+        """The excess of every critical pair, and the pairs."""
+
+    def symmetric_pair(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """For critical pairs of a symmetric H, as critical a pair with conj(u) v' symmetric."""
+
+    def room(self, theta_D: float) -> float:
+        """Minus the excess of a D that just meets the paper's threshold `theta_D`."""
+
+    def half_size(self, model: Model) -> Array:
+        """For a reciprocal model, an n x n matrix with the squared Hamiltonian eigenvalues."""
+
+    def scattering(self, model: Model, ports: int, gain: float) -> Model:
+        """A model that is bounded real on its first `ports` ports if `model` is passive on them.
+
+        The other inputs and outputs pass through. `gain` is a typical size of H.
+        """
+
+
+def _adjoint(H: Array) -> Array:
+    return H.conj().swapaxes(-1, -2)
+
+
+def _largest_eigenvalue(H: Array) -> Array:
+    """Of each Hermitian matrix of a stack."""
+    return H[:, 0, 0].real if H.shape[-1] == 1 else np.linalg.eigvalsh(H)[:, -1]
+
+
+def _longer(first: Array, second: Array) -> Array:
+    """Row by row, the longer of two vectors, normalized."""
+    sizes = [np.linalg.norm(w, axis=-1, keepdims=True) for w in (first, second)]
+    return np.asarray(np.where(sizes[0] >= sizes[1], first, second) / np.maximum(*sizes))
+
+
+class PositiveReal:
+    """H + H* is positive semidefinite. The pairs are (-v, v)."""
+
+    name = "positive_real"
+    bound = 0.0
+
+    def check_ports(self, p: int, m: int) -> None:
+        if p != m:
+            raise ControlDimension(
+                f"a positive-real model needs as many outputs as inputs, and this one has {p} "
+                f"and {m}; for a gain of at most 1, pass kind='bounded_real'"
+            )
+
+    def supply(self, level: float = 0.0) -> Supply:
+        return Supply(0.0, 1.0, 2 * level)
+
+    def excess(self, H: Array) -> Array:
+        return _largest_eigenvalue((H + _adjoint(H)) * -0.5)
+
+    def directions(self, H: Array) -> Directions:
+        values, vectors = np.linalg.eigh((H + _adjoint(H)) / 2)
+        v = vectors.swapaxes(-1, -2)
+        return Directions(-values, -v, v)
+
+    def symmetric_pair(self, u: Array, v: Array) -> tuple[Array, Array]:
+        real = _longer(v.real, v.imag).astype(complex)
+        return -real, real
+
+    def room(self, theta_D: float) -> float:
+        return theta_D
+
+    def half_size(self, model: Model) -> Array:
+        return np.asarray(model.A @ (model.A - model.B @ np.linalg.solve(model.D, model.C)))
+
+    def scattering(self, model: Model, ports: int, gain: float) -> Model:
+        # Waves a = (u + y / gain) / 2 and b = (u - y / gain) / 2, so u = 2 a - y / gain.
+        K = np.zeros((model.m, model.p))
+        K[:ports, :ports] = np.eye(ports) / gain
+        loop = np.linalg.inv(np.eye(model.m) + K @ model.D)
+        from_state = -loop @ K @ model.C
+        from_input = loop * np.where(np.arange(model.m) < ports, 2.0, 1.0)
+        C, D = model.C + model.D @ from_state, model.D @ from_input
+        C[:ports] /= -gain
+        D[:ports] = np.eye(ports, model.m) - D[:ports] / gain
+        return Model(model.A + model.B @ from_state, model.B @ from_input, C, D, model.time)
+
+
+class BoundedReal:
+    """No singular value of H exceeds 1. The pairs are all unit u and v."""
+
+    name = "bounded_real"
+    bound = 1.0
+
+    def check_ports(self, p: int, m: int) -> None:
+        """Any shape will do."""
+
+    def supply(self, level: float = 0.0) -> Supply:
+        return Supply(1.0, 0.0, -((1 + level) ** 2))
+
+    def excess(self, H: Array) -> Array:
+        square = _adjoint(H) @ H if H.shape[-1] <= H.shape[-2] else H @ _adjoint(H)
+        return np.sqrt(_largest_eigenvalue(square)) - 1
+
+    def directions(self, H: Array) -> Directions:
+        U, values, Vh = np.linalg.svd(H, full_matrices=False)
+        return Directions(values - 1, U.swapaxes(-1, -2), Vh.conj())
+
+    def symmetric_pair(self, u: Array, v: Array) -> tuple[Array, Array]:
+        takagi = _longer(v + u.conj(), 1j * (v - u.conj()))
+        return takagi.conj(), takagi
+
+    def room(self, theta_D: float) -> float:
+        return float(1 - np.sqrt(1 - theta_D)) if theta_D <= 1 else np.inf
+
+    def half_size(self, model: Model) -> Array:
+        below, above = (
+            model.A - model.B @ np.linalg.solve(model.D + sign * np.eye(model.m), model.C)
+            for sign in (-1, 1)
+        )
+        return np.asarray(below @ above)
+
+    def scattering(self, model: Model, ports: int, gain: float) -> Model:
+        return model
+
+
+POSITIVE_REAL: Kind = PositiveReal()
+BOUNDED_REAL: Kind = BoundedReal()
+
+_KINDS = {
+    **dict.fromkeys(("positive_real", "immittance", "y", "z"), POSITIVE_REAL),
+    **dict.fromkeys(("bounded_real", "scattering", "s"), BOUNDED_REAL),
+}
+
+
+def kind_named(name: str) -> Kind:
+    """The kind for the public `kind` option."""
+    if not isinstance(name, str) or name.lower() not in _KINDS:
+        raise ControlArgument(
+            f"unknown kind {name!r}; use 'positive_real' (also 'immittance', 'Y', 'Z') "
+            "or 'bounded_real' (also 'scattering', 'S')"
+        )
+    return _KINDS[name.lower()]

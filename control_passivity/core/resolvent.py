@@ -1,0 +1,216 @@
+"""(sI - A)^-1 at many points, from one modal or Schur decomposition of A."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from ..backends.protocol import Backend, Triangular
+from .grid import frequency_grid
+from .model import EPS, Array, Model
+from .scaling import pattern, state_scales
+
+#: Largest eigenvalue condition number for the modal form, which loses that factor in accuracy.
+MODAL_CONDITION = 1e5
+#: Rows per panel of the triangular solve, so that most of its work is matrix products.
+PANEL = 32
+
+
+def _copies(A: Array, B: Array) -> Array:
+    """State indices, one row per copy, if every input drives its own copy of one system.
+
+    This is how pole-residue fits are realized. Any other model is one copy of itself.
+    """
+    n, m = B.shape
+    whole = np.arange(n)[None]
+    rows, inputs = np.nonzero(B)
+    if m == 1 or n == 0 or n % m or len(set(rows)) < len(rows):
+        return whole
+    blocks = pattern(A).blocks
+    owner = np.full(n, -1)
+    owner[blocks[rows]] = inputs
+    if (owner[blocks] < 0).any() or (owner[blocks[rows]] != inputs).any():
+        return whole
+    if (np.bincount(owner[blocks], minlength=m) != n // m).any():
+        return whole
+    index = np.argsort(owner[blocks], kind="stable").reshape(m, -1)
+    As, Bs = A[index[:, :, None], index[:, None, :]], B[index, np.arange(m)[:, None]]
+    return index if (As == As[0]).all() and (Bs == Bs[0]).all() else whole
+
+
+def _modal(blocks: Array) -> tuple[Array, Array, Array, Array]:
+    """Poles, V, V^-1 and eigenvalue condition numbers of a stack of matrices."""
+    poles, V = np.linalg.eig(blocks)
+    try:
+        W = np.linalg.inv(V)
+    except np.linalg.LinAlgError:
+        W = np.full_like(V, np.inf)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return poles, V, W, np.nan_to_num(np.linalg.norm(W, axis=-1), nan=np.inf)
+
+
+def _back_substitute(T: Array, points: Array, X: Array) -> Array:
+    """Overwrite column j of X with (points[j] I - T)^-1 times it; T is upper triangular."""
+    for stop in range(len(T), 0, -PANEL):
+        start = max(stop - PANEL, 0)
+        X[start:stop] += T[start:stop, stop:] @ X[stop:]
+        for i in range(stop - 1, start - 1, -1):
+            X[i] = (X[i] + T[i, i + 1 : stop] @ X[i + 1 : stop]) / (points - T[i, i])
+    return X
+
+
+class Resolvent:
+    """The part of a model's response that C and D do not affect.
+
+    `A` and `B` are those of one copy (see `_copies`), and ``A = V T W`` with W = V^-1. Like all
+    points, A and its `poles` are relative to `TimeBase.dc`. T is `poles` on the diagonal where that is accurate, and otherwise the triangular `schur`.
+    `drift` estimates how far rounding has moved each pole.
+    """
+
+    def __init__(self, model: Model, fold: bool = True) -> None:
+        model = model.explicit
+        self.time = model.time
+        self.index = _copies(model.A, model.B) if fold else np.arange(model.n)[None]
+        first = self.index[0]
+        self.A = model.A if self.copies == 1 else model.A[np.ix_(first, first)]
+        self.B = model.B if self.copies == 1 else model.B[first, :1]
+        if self.time.dt:
+            self.A = self.A - np.eye(len(first))
+        self.pattern = pattern(self.A)
+        self.scales = state_scales(self.A, self.B, self.pattern)
+        self._decompose(self.A * self.scales / self.scales[:, None])
+        self.V *= self.scales[:, None]
+        self.W /= self.scales
+        self.WB = self.W @ self.B
+
+    def _decompose(self, A: Array) -> None:
+        n, labels = len(A), self.pattern.blocks
+        self.V, self.W = np.zeros((n, n), complex), np.zeros((n, n), complex)
+        self.poles, self.drift = np.zeros(n, complex), np.zeros(n)
+        self.schur: Array | None = None
+        order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)[labels]
+        for size in np.unique(sizes):
+            states = order[sizes[order] == size].reshape(-1, size)
+            entries = states[:, :, None], states[:, None, :]
+            self.poles[states], self.V[entries], self.W[entries], condition = _modal(A[entries])
+            rounding = EPS * np.abs(A[entries]).sum(axis=-1).max(axis=-1, keepdims=True)
+            self.drift[states] = rounding * np.minimum(condition, MODAL_CONDITION)
+            for j in np.flatnonzero(condition.max(axis=1) > MODAL_CONDITION):
+                block = np.ix_(states[j], states[j])
+                T, Q = la.rsf2csf(*la.schur(A[block]))
+                if self.schur is None:
+                    self.schur = np.zeros((n, n), complex)
+                self.schur[block], self.V[block], self.W[block] = T, Q, Q.conj().T
+                self.poles[states[j]], self.drift[states[j]] = np.diag(T), rounding[j]
+        if self.schur is not None:
+            np.fill_diagonal(self.schur, self.poles)
+
+    @property
+    def copies(self) -> int:
+        return len(self.index)
+
+    @property
+    def decay(self) -> Array:
+        """How far inside the stability region each pole is: -Re s, or 1 - abs(z)."""
+        if not self.time.dt:
+            return -self.poles.real
+        return np.asarray(
+            -(2 * self.poles.real + np.abs(self.poles) ** 2) / (1 + np.abs(1 + self.poles))
+        )
+
+    @property
+    def decay_rates(self) -> Array:
+        """Minus the real part of each pole in rad/s: of s, or of log(z) / dt."""
+        if not self.time.dt:
+            return self.decay
+        return np.asarray(-np.log1p(-np.minimum(self.decay, 1 - EPS)) / self.time.dt)
+
+    def eigenvectors(self, which: Array) -> tuple[Array, Array]:
+        """Rows y and x with ``y A = pole y``, ``A x = pole x`` and ``y x = 1``, in one copy."""
+        if self.schur is None:
+            return self.W[which], self.V.T[which]
+        # One step of inverse iteration, next to the pole, in triangular form.
+        points = self.poles[which] + np.maximum(self.drift[which], 1e-100)
+        unit = np.eye(len(self.poles))[which]
+        with np.errstate(all="ignore"):
+            left, right = self.reduced(points, unit, True), self.reduced(points, unit)
+            left, right = (w / np.abs(w).max(axis=1, keepdims=True) for w in (left, right))
+        left, right = (np.where(np.isfinite(w), w, unit) for w in (left, right))
+        overlap = (left * right).sum(axis=1, keepdims=True)
+        return left / np.where(np.abs(overlap) > EPS, overlap, EPS) @ self.W, right @ self.V.T
+
+    @cached_property
+    def top(self) -> float:
+        """The largest pole in the plane of i nu; 1 if there is none."""
+        return float(np.abs(self.time.unwarp(self.poles)).max(initial=0.0)) or 1.0
+
+    @cached_property
+    def grid(self) -> Array:
+        """Frequencies from 0 to inf that resolve any response with these poles."""
+        return frequency_grid(self.time.unwarp(self.poles), self.B.shape[1])
+
+    def fold(self, C: Array) -> Array:
+        """Rows over all states, as rows over the states of one copy."""
+        return C[:, self.index].reshape(len(C) * self.copies, len(self.A))
+
+    def unfold(self, rows: Array) -> Array:
+        """The inverse of `fold`."""
+        C = np.empty((len(rows) // self.copies, self.index.size), rows.dtype)
+        C[:, self.index.ravel()] = rows.reshape(C.shape)
+        return C
+
+    def reduced(self, points: Array, rows: Array, transposed: bool = False) -> Array:
+        """Row j is ``(points[j] I - T)^-1 rows[j]``, or the same with T'."""
+        if self.schur is None:
+            return np.asarray(rows / (points[:, None] - self.poles))
+        if transposed:
+            flipped = np.ascontiguousarray(self.schur.T[::-1, ::-1])
+            return _back_substitute(flipped, points, rows.T[::-1].astype(complex, order="C"))[
+                ::-1
+            ].T
+        return _back_substitute(self.schur, points, rows.T.astype(complex, order="C")).T
+
+    def solve(self, points: Array, rows: Array, transposed: bool = False) -> Array:
+        """Row j is ``(points[j] I - A)^-1 rows[j]`` over all states, or the same with A'."""
+        into, back = (self.V, self.W) if transposed else (self.W.T, self.V.T)
+        reduced = self.reduced(np.repeat(points, self.copies), self.fold(rows) @ into, transposed)
+        return self.unfold(reduced @ back)
+
+    def states(self, points: Array, v: Array) -> Array:
+        """Row j is ``(points[j] I - A)^-1 B v[j]`` over all states."""
+        if self.copies == 1:
+            return np.asarray(self.reduced(points, v @ self.WB.T) @ self.V.T)
+        shared = self.reduced(points, np.tile(self.WB.T, (len(v), 1))) @ self.V.T
+        return self.unfold((v[:, :, None] * shared[:, None]).reshape(-1, len(self.A)))
+
+    def columns(self, points: Array) -> Array:
+        """``(points[j] I - T)^-1 W B`` of one copy, indexed [j, input, state]."""
+        inputs = self.B.shape[1]
+        rows = self.reduced(np.repeat(points, inputs), np.tile(self.WB.T, (len(points), 1)))
+        return rows.reshape(len(points), inputs, len(self.A))
+
+    @cached_property
+    def grid_columns(self) -> Array:
+        """`columns` on the grid. The Schur form makes them too dear to compute in every round."""
+        return self.columns(self.time.points(self.grid))
+
+    def gramian_factor(self, backend: Backend) -> Array:
+        """L with L L' the controllability Gramian of one copy, in either time base."""
+        if not len(self.A):
+            return np.zeros((0, 0))
+        scales = self.scales[:, None]
+        A, B = self.A * self.scales / scales, self.B / scales
+        T, WB = self.poles if self.schur is None else self.schur, self.WB
+        if self.time.dt:  # the bilinear transform keeps the Gramian
+            A, B = _bilinear_pair(A, B)
+            T, WB = _bilinear_pair(T, WB)
+        return scales * backend.gramian_factor(A, B, Triangular(self.V / scales, T, WB))
+
+
+def _bilinear_pair(A: Array, B: Array) -> tuple[Array, Array]:
+    if A.ndim == 1:
+        return A / (A + 2), np.sqrt(2) * B / (A + 2)[:, None]
+    inverse = np.linalg.inv(A + 2 * np.eye(len(A)))
+    return inverse @ A, np.sqrt(2) * inverse @ B

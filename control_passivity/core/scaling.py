@@ -1,0 +1,68 @@
+"""Exact (power of two) scalings of the state, and the block pattern of A."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgebal
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components
+
+from .model import Array
+
+
+def power_of_two(x: Array | float) -> Array:
+    """The nearest power of two, by which scaling is exact; 1 for 0."""
+    return np.asarray(np.exp2(np.round(np.log2(np.where(np.asarray(x) > 0, x, 1.0)))))
+
+
+def largest_by_group(values: Array, labels: Array) -> Array:
+    """For each entry, the largest of the nonnegative `values` that share its label."""
+    largest = np.zeros(len(labels))
+    np.maximum.at(largest, labels, values)
+    return np.asarray(largest[labels])
+
+
+class Pattern(NamedTuple):
+    """Labels of the states: `blocks` do not interact, and `loops` interact one way only."""
+
+    blocks: Array
+    loops: Array
+
+
+def pattern(A: Array) -> Pattern:
+    """The weakly and the strongly connected components of the graph of A."""
+    coupled = A != 0
+    if len(A) < 2 or (coupled[0, 1:].all() and coupled[1:, 0].all()):
+        return Pattern(*np.zeros((2, len(A)), int))
+    graph = csr_matrix(coupled)
+    return Pattern(*(connected_components(graph, connection=c)[1] for c in ("weak", "strong")))
+
+
+def state_scales(A: Array, B: Array, labels: Pattern) -> Array:
+    """A diagonal T for which T^-1 A T is balanced.
+
+    Balancing cannot see how weak a one-way coupling is, so each loop is also scaled until the
+    strongest signal that drives it is of the order of its own dynamics.
+    """
+    if not len(A):
+        return np.ones(0)
+    scales = np.asarray(dgebal(A, scale=1, permute=0)[3])
+    if labels.blocks.max() == labels.loops.max():
+        return scales
+    size = np.abs(A) * scales / scales[:, None]
+    inside = labels.loops == labels.loops[:, None]
+    own = largest_by_group((size * inside).max(axis=1), labels.loops)
+    own = np.where(own > 0, own, size.max())
+    size[inside] = 0
+    direct = np.abs(B).max(axis=1) / scales
+    reach = np.zeros(len(A))
+    for _ in range(labels.loops.max() + 1):
+        drive = np.maximum(direct, (size * reach).max(axis=1))
+        previous, reach = reach, largest_by_group(drive, labels.loops) / own
+        if np.array_equal(previous, reach):
+            break
+    # A loop that no input reaches must not drive the others too hard either.
+    weakest = reach[reach > 0].min(initial=1.0)
+    return np.asarray(scales * power_of_two(np.where(reach > 0, reach, weakest)))

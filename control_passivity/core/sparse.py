@@ -1,0 +1,125 @@
+"""A model with a large sparse A and E, and solves with them by sparse LU."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..errors import PassivityError
+from .kinds import Kind
+from .model import Array, Model, TimeBase
+from .response import ROUNDING
+
+#: The dense path stops here: its Hamiltonian eigensolve then takes minutes and gigabytes.
+DENSE_STATES = 5000
+#: A sparse A with at least this many states takes the sparse path.
+SPARSE_STATES = 1000
+
+SINGULAR_E = (
+    "E is singular, and descriptor systems with algebraic constraints are not handled; "
+    "eliminate those first"
+)
+
+
+def check_dense_size(n: int) -> None:
+    """Refuse a model that the dense path would spend hours on."""
+    if n > DENSE_STATES:
+        raise PassivityError(
+            f"{n} states are more than the {DENSE_STATES} that the dense path takes; for the sparse "
+            "path, give A as a scipy.sparse matrix, in a tuple or a pyMOR model, and change only "
+            "C and D, or B and D"
+        )
+
+
+def factor(matrix: Any) -> Any:
+    """The sparse LU of a matrix; raises RuntimeError if it is singular."""
+    # Networks and meshes have a nearly symmetric pattern, for which this halves the fill.
+    return splu(
+        sp.csc_matrix(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01,
+        panel_size=4, relax=4, options={"SymmetricMode": True},
+    )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class SparseModel:
+    """``E x' = A x + B u, y = C x + D u`` with sparse A and invertible sparse E; the rest is dense."""
+
+    A: Any
+    B: Array
+    C: Array
+    D: Array
+    time: TimeBase
+    E: Any
+
+    @property
+    def n(self) -> int:
+        return len(self.B)
+
+    def transposed(self) -> SparseModel:
+        return SparseModel(
+            self.A.T.tocsc(), self.C.T, self.B.T, self.D.T, self.time, self.E.T.tocsc()
+        )
+
+    def dense(self) -> Model:
+        check_dense_size(self.n)
+        identity = not (self.E != sp.identity(self.n)).nnz
+        return Model(
+            self.A.toarray(),
+            self.B,
+            self.C,
+            self.D,
+            self.time,
+            None if identity else self.E.toarray(),
+        )
+
+    @cached_property
+    def continuous(self) -> SparseModel:
+        """The continuous-time system with the same C whose response at i nu is this one's."""
+        if not self.time.dt:
+            return self
+        E = (self.E + self.A).tocsc()
+        nyquist = factor(E).solve(self.B)
+        return replace(
+            self, A=(self.A - self.E).tocsc(), B=2 * (self.E @ nyquist), D=self.D - self.C @ nyquist,
+            time=TimeBase(), E=E,
+        )  # fmt: skip
+
+    def excess(self, nu: float, kind: Kind) -> tuple[float, float]:
+        """The excess at one frequency, and how much of it rounding can explain."""
+        model = self.continuous
+        if np.isinf(nu):
+            size = np.abs(model.D).sum() + np.abs(self.D).sum()
+            return float(kind.excess(model.D[None])[0]), float(ROUNDING * size)
+        shifted = SparseShifted(model, nu)
+        K = shifted.forward(model.B.T[None])[0].T
+        K += shifted.forward((model.B - shifted.matrix @ K).T[None])[0].T
+        excess, us, vs = (each[0, 0] for each in kind.directions((model.C @ K + model.D)[None]))
+        y = np.abs(shifted.backward((us @ model.C)[None, None])[0, 0])
+        x, u, v = np.abs(K) @ np.abs(vs), np.abs(us), np.abs(vs)
+        drive = abs(model.A) @ x + nu * (abs(model.E) @ x) + np.abs(model.B) @ v
+        return float(excess), float(
+            ROUNDING * (y @ drive + u @ (np.abs(model.C) @ x + np.abs(model.D) @ v))
+        )
+
+
+class SparseShifted:
+    """`Shifted` for a single shift. On the axis, one LU serves both directions."""
+
+    def __init__(self, model: SparseModel, nu: float) -> None:
+        self._E = model.E
+        self.matrix = 1j * nu * model.E - model.A
+        self._lu = factor(self.matrix)
+
+    def forward(self, rows: Array) -> Array:
+        return np.asarray(self._lu.solve(rows[0].T.astype(complex)).T[None])
+
+    def backward(self, rows: Array) -> Array:
+        return np.asarray(self._lu.solve(rows[0].T.astype(complex), "H").T[None])
+
+    def mass(self, rows: Array, transposed: bool) -> Array:
+        return np.asarray(((self._E.T if transposed else self._E) @ rows[0].T).T[None])

@@ -1,0 +1,111 @@
+"""All eigenvalues of a model's Hamiltonian matrix or pencil, by a dense eigensolver."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from ..backends.lapack import extended_pencil
+from ..backends.protocol import Backend, Eigenvalues
+from .hamiltonian import Pencil
+from .kinds import Kind, Supply
+from .model import EPS, Array, Model
+from .response import Response
+
+#: Relative to the largest pole, a pencil's eigenvalue is taken as infinite beyond this.
+#: Rounding moves a double infinite eigenvalue to about 1 / sqrt(eps).
+INFINITE = 1e7
+#: With poles spread wider than this, the small eigenvalues come from a second solve in 1 / s.
+SPREAD = 1e9
+#: The half-size test squares the eigenvalues, so it allows only the square root of that spread.
+HALF_SIZE_SPREAD = np.sqrt(SPREAD)
+#: Below this many states the full eigensolve costs too little to be worth halving.
+HALF_SIZE_STATES = 64
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues in the plane of i nu, mirrored into the first quadrant, and their cost."""
+
+    values: Array
+    method: str
+    eigensolves: int
+
+
+class Eigenpairs(NamedTuple):
+    """Eigenvalues in the plane of i nu, with the pencil's vectors for them and for minus them."""
+
+    values: Array
+    right: Array
+    mirror: Array
+
+    def chosen(self, which: Array) -> Eigenpairs:
+        return Eigenpairs(self.values[which], self.right[which], self.mirror[which])
+
+
+def _eigenvalues(pencil: Pencil, backend: Backend) -> Eigenvalues:
+    if pencil.hamiltonian is not None:
+        values, method = backend.hamiltonian_eigenvalues(pencil.hamiltonian)
+    else:
+        values, method = backend.pencil_eigenvalues(pencil.A, pencil.B, pencil.C, pencil.R)
+        values = values[np.abs(values) < INFINITE]
+    return Eigenvalues(pencil.rate * (np.abs(values.real) + 1j * np.abs(values.imag)), method)
+
+
+def _pole_range(response: Response) -> tuple[float, float]:
+    size = np.abs(response.model.time.unwarp(response.resolvent.poles))
+    return float(size.min()), float(size.max())
+
+
+def spectrum(response: Response, supply: Supply, backend: Backend) -> Spectrum:
+    """The zeros of the Popov function of a stable model."""
+    model = response.model.continuous
+    if not model.n:
+        return Spectrum(np.zeros(0, complex), "scipy", 0)
+    values, method = _eigenvalues(Pencil.of(model, supply), backend)
+    low, high = _pole_range(response)
+    if high <= SPREAD * low:
+        return Spectrum(values, method, 1)
+    inverse = np.linalg.inv(model.A)
+    B = inverse @ model.B
+    reciprocal = Model(inverse, B, -model.C @ inverse, model.D - model.C @ B)
+    small = _eigenvalues(Pencil.of(reciprocal, supply), backend).values
+    middle = np.sqrt(low * high)
+    small = 1 / small[np.abs(small) * middle > 0.5].conj()
+    return Spectrum(np.concatenate([small, values[np.abs(values) > middle / 2]]), method, 2)
+
+
+def limit_spectrum(response: Response, kind: Kind, backend: Backend) -> Spectrum:
+    """The Hamiltonian eigenvalues; by the half-size test for a large reciprocal fit."""
+    model = response.model
+    if backend.automatic and model.n >= HALF_SIZE_STATES and response.resolvent.copies > 1:
+        low, high = _pole_range(response)
+        room = np.abs(kind.directions(response.on_grid[-1:]).excess).min()
+        if (
+            high <= HALF_SIZE_SPREAD * low
+            and room * HALF_SIZE_SPREAD * 10 >= response.gain
+            and response.is_reciprocal(model.n * 16 * EPS)
+        ):
+            values = np.sqrt(np.linalg.eigvals(kind.half_size(model.continuous)).astype(complex))
+            return Spectrum(values.real + 1j * np.abs(values.imag), "scipy", 1)
+    return spectrum(response, kind.supply(), backend)
+
+
+def eigenpairs(model: Model, supply: Supply) -> Eigenpairs:
+    """All finite eigenvalues with Im >= 0 and their vectors, by LAPACK."""
+    n, pencil = model.n, Pencil.of(model.continuous, supply)
+    if pencil.hamiltonian is not None:
+        values, left, right = la.eig(pencil.hamiltonian, left=True, check_finite=False)
+        wanted = values.imag >= 0
+    else:
+        M, N = extended_pencil(pencil.A, pencil.B, pencil.C, pencil.R)
+        (alpha, beta), left, right = la.eig(M, N, left=True, homogeneous_eigvals=True)
+        finite = np.abs(alpha) < INFINITE * np.abs(beta)
+        values = alpha / np.where(finite, beta, 1)
+        wanted = finite & (values.imag >= 0)
+    left, right = left.T[wanted].conj(), right.T[wanted]
+    mirror = np.hstack([-left[:, n : 2 * n], left[:, :n], left[:, 2 * n :]])
+    if pencil.hamiltonian is not None:
+        right, mirror = pencil.completed(right), pencil.completed(mirror)
+    return Eigenpairs(pencil.rate * values[wanted], pencil.unscaled(right), pencil.unscaled(mirror))

@@ -1,0 +1,67 @@
+"""The errors that the package raises."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from control.exception import ControlArgument
+
+
+class PassivityError(ValueError):
+    """A model or a request that cannot be handled; the message names the cause.
+
+    Examples
+    --------
+    >>> ctp.check_passivity(ct.ss(-1, 1, np.nan, 0))
+    Traceback (most recent call last):
+    control_passivity.errors.PassivityError: C holds NaN or inf...
+    """
+
+
+class OptionError(ControlArgument, PassivityError):
+    """An option of the right type whose value makes no sense: a wrong argument and a ValueError."""
+
+
+class UnstableSystemError(PassivityError):
+    """The model has poles on or beyond the stability boundary; the message lists them.
+
+    Examples
+    --------
+    >>> ct.ss(2, 1, 1, 0).passivate()
+    Traceback (most recent call last):
+    control_passivity.errors.UnstableSystemError: A is not asymptotically stable...
+    """
+
+
+class InfeasibleError(PassivityError):
+    """No change of the allowed kind meets the request.
+
+    Examples
+    --------
+    >>> ct.ss(-1, 1, 1, -0.5).passivate(perturb="C")
+    Traceback (most recent call last):
+    control_passivity.errors.InfeasibleError: D itself violates passivity...
+    """
+
+
+class ConvergenceError(PassivityError):
+    """An iteration ended before it met the request.
+
+    Attributes
+    ----------
+    best : NearestSystem or None
+        The best certified passive result so far, if there is one. It may lack the margin
+        that was asked for, and may be far from the nearest.
+
+    Examples
+    --------
+    >>> try:
+    ...     ctp.nearest_passive(ct.tf([1, -1, 4], [1, 1, 1]), maxiter=1)
+    ... except ctp.ConvergenceError as error:
+    ...     error.best.report.passive
+    True
+    """
+
+    def __init__(self, message: str, best: Any = None) -> None:
+        super().__init__(message)
+        self.best = best

@@ -1,0 +1,39 @@
+"""The users' model types, to and from the package's own. Optional packages are never imported:
+an object of theirs can only exist if they are loaded already."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import control as ct
+from control.exception import ControlArgument
+
+from .matrices import read_tuple
+from .pymor import read_lti_model
+from .python_control import read_system
+from .scikit_rf import read_fit
+from .source import Source
+
+
+def _is(model: Any, module: str, name: str) -> bool:
+    return isinstance(model, getattr(sys.modules.get(module), name, ()))
+
+
+def read(model: Any) -> Source:
+    """Check and copy a user's model."""
+    if isinstance(model, ct.StateSpace | ct.TransferFunction):
+        return read_system(model)
+    if isinstance(model, tuple | list):
+        return read_tuple(model)
+    if _is(model, "skrf.vectorFitting", "VectorFitting"):
+        return read_fit(model)
+    if _is(model, "pymor.models.iosys", "LTIModel"):
+        return read_lti_model(model)
+    sampled = isinstance(model, ct.FrequencyResponseData) or _is(model, "skrf.network", "Network")
+    raise ControlArgument(
+        f"a {type(model).__name__} is not a model that can be handled; give a StateSpace, a "
+        "TransferFunction, a tuple (A, B, C, D), a scikit-rf VectorFitting or a pyMOR LTIModel"
+        + ". Fit sampled data first, for example with scikit-rf's VectorFitting"
+        * sampled
+    )

@@ -1,0 +1,27 @@
+"""A user's model in the package's own form, with the way back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..core.model import Array, Model
+from ..core.sparse import SparseModel
+from ..structures.weights import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`rebuild(model, name)` gives a new object of the type that came in.
+
+    The last three fields are for a vector fit: that it is one, the frequencies of its data, and
+    the matrix of its term proportional to s, which `model` leaves out.
+    """
+
+    model: Model | SparseModel
+    rebuild: Callable[[Any, str], Any]
+    name: str = "model"
+    fit: bool = False
+    samples: Samples | None = None
+    proportional: Array | None = None

@@ -1,0 +1,50 @@
+"""A progress display for long runs."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+from control.exception import ControlArgument
+
+#: Seconds after which a run on a terminal shows its progress unasked.
+PATIENCE = 2.0
+
+
+@contextlib.contextmanager
+def progress_bar(
+    progress: bool | None, label: str, total: int | None = None
+) -> Iterator[Callable[[str], None]]:
+    """Yields a function to call with a status after each step."""
+    if progress is not None and not isinstance(progress, bool):
+        raise ControlArgument(f"progress must be None, True or False, not {progress!r}")
+    bar = None
+    if progress or (progress is None and getattr(sys.stderr, "isatty", bool)()):
+        try:
+            from tqdm.auto import tqdm
+        except ImportError:
+            if progress:
+                raise ImportError(
+                    "progress=True needs tqdm; install it (pip install tqdm)"
+                ) from None
+        else:
+            unit = " steps" if total is None else " models"
+            bar = tqdm(
+                desc=label,
+                total=total,
+                unit=unit,
+                delay=0 if progress else PATIENCE,
+                leave=bool(progress),
+            )
+
+    def advance(status: str) -> None:
+        if bar is not None:
+            bar.set_postfix_str(status, refresh=False)
+            bar.update()
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.close()

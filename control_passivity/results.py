@@ -1,0 +1,260 @@
+"""What the public functions return."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .assessment.certificate import Certificate
+from .core.kinds import Kind
+from .core.model import Array, Model, TimeBase
+from .solvers.monitor import Step
+
+if TYPE_CHECKING:
+    from control import ControlPlot
+
+#: Bands that a table lists; the rest are counted.
+LISTED_BANDS = 4
+
+
+class _Table:
+    """Prints as a title over rows of a label and a value, as text and as HTML."""
+
+    def _table(self) -> tuple[str, list[tuple[str, str]]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, rows = self._table()
+        width = max(len(label) for label, _ in rows)
+        return "\n".join([title, *(f"  {label:<{width}}  {value}" for label, value in rows)])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._table()
+
+        def cell(tag: str, text: str, span: int = 1) -> str:
+            # The classes keep Jupyter from reading a name such as sys$a$b as mathematics.
+            attributes = (
+                f'colspan="{span}" class="tex2jax_ignore mathjax_ignore" style="text-align:left"'
+            )
+            return f"<{tag} {attributes}>{html.escape(text)}</{tag}>"
+
+        body = "".join(f"<tr>{cell('th', label)}{cell('td', value)}</tr>" for label, value in rows)
+        return f"<table><tr>{cell('th', title, 2)}</tr>{body}</table>"
+
+
+class Plotted(NamedTuple):
+    """What a plot needs of one model. `model` is None if there is no dense one to evaluate."""
+
+    name: str
+    model: Model | None
+    kind: Kind
+    certificate: Certificate | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PassivityReport(_Table):
+    """Whether a model is passive, and where it is not. It is truthy if the model is passive.
+
+    Attributes
+    ----------
+    passive : bool
+        Whether no violation exceeds what rounding explains.
+    bands : ndarray, shape (k, 2)
+        The frequency intervals that violate, in rad/s. The last may end at inf, or at Nyquist.
+    violation : float
+        The worst: the largest singular value minus 1, or minus the least eigenvalue of
+        ``(H + H*) / 2``. It is negative if there is room, and inf if the poles are at fault.
+    frequency : float
+        Where the worst is, in rad/s.
+    margin : float
+        The least distance of a Hamiltonian eigenvalue from the axis, in rad/s.
+    method : str
+        The back end that computed those eigenvalues.
+    reason : str or None
+        Why the model is not passive.
+
+    Examples
+    --------
+    >>> report = ctp.check_passivity(ct.tf(1, [1, 2, 1]))
+    >>> report.passive, report.bands.round(6).tolist(), round(report.violation, 6)
+    (False, [[1.0, inf]], 0.125)
+    """
+
+    passive: bool
+    bands: Array
+    violation: float
+    frequency: float
+    margin: float
+    method: str
+    reason: str | None
+    _plotted: Plotted
+
+    def __bool__(self) -> bool:
+        return self.passive
+
+    def _table(self) -> tuple[str, list[tuple[str, str]]]:
+        verdict = "passive" if self.passive else "not passive"
+        rows = [] if self.reason is None or len(self.bands) else [("reason", self.reason)]
+        if np.isfinite(self.violation):
+            label = "violation" if not self.passive else "least room"
+            rows.append((label, f"{abs(self.violation):.6g} at {self.frequency:.6g} rad/s"))
+        for k, (low, high) in enumerate(self.bands[:LISTED_BANDS]):
+            rows.append(("bands" if k == 0 else "", f"{low:.7g} to {high:.7g} rad/s"))
+        if len(self.bands) > LISTED_BANDS:
+            rows.append(("", f"and {len(self.bands) - LISTED_BANDS} more"))
+        rows += [("margin", f"{self.margin:.6g} rad/s"), ("method", self.method)]
+        return (
+            f"{self._plotted.name}: {verdict} ({self._plotted.kind.name.replace('_', ' ')})",
+            rows,
+        )
+
+    def plot(
+        self, what: str = "response", *, ax: Any = None, title: str | None = None
+    ) -> ControlPlot:
+        """Draw the response against the limit, or the Hamiltonian spectrum.
+
+        Parameters
+        ----------
+        what : {'response', 'spectrum'}
+        ax, title
+            As in `passivity_plot`.
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        from .plotting import draw
+
+        return draw(what, [self._plotted], ax=ax, title=title)
+
+
+def report_of(certificate: Certificate, time: TimeBase, plotted: Plotted) -> PassivityReport:
+    """A certificate in the user's units."""
+    frequency = float(time.omega(np.array(certificate.frequency)))
+    reason = certificate.reason
+    if reason is None and not certificate.passive:
+        reason = f"the limit is exceeded by {certificate.violation:.3g} at {frequency:.6g} rad/s"
+    return PassivityReport(
+        certificate.passive, time.omega(certificate.bands), certificate.violation, frequency,
+        certificate.margin, certificate.method, reason, plotted._replace(certificate=certificate),
+    )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NearestSystem(_Table):
+    """The nearest passive, or non-passive, model that was found.
+
+    Attributes
+    ----------
+    system
+        The new model, of the type that came in. A TransferFunction gives a StateSpace.
+    distance : float
+        From the model given, in the norm asked for.
+    lower_bound : float or None
+        No model in this structure is nearer. None where nothing is proven.
+    margin : float
+        The least distance of a Hamiltonian eigenvalue of `system` from the axis, in rad/s.
+    frequency : float
+        Where `system` is on, or nearest to, the passivity limit, in rad/s.
+    report : PassivityReport
+        The certificate of `system`.
+    history : list of (eps, f, kind)
+        Per outer step: the size of the change, the margin there (NaN if it was not computed),
+        and the kind of step.
+    eigensolves : int
+        How many times a whole Hamiltonian spectrum was computed.
+    method : str
+        The back end of the certificate.
+    structure : str
+        What was allowed to change, and the norm.
+
+    Examples
+    --------
+    >>> result = ctp.nearest_passive(ct.tf([1, -1, 4], [1, 1, 1]))
+    >>> result.report.passive, result.distance <= 1.001 * result.lower_bound
+    (True, True)
+    """
+
+    system: Any
+    distance: float
+    lower_bound: float | None
+    margin: float
+    frequency: float
+    report: PassivityReport
+    history: list[Step]
+    eigensolves: int
+    method: str
+    structure: str
+    _title: str
+    _before: Plotted
+    _delta: float = 0.0
+    _bounds: list[float | None] = field(default_factory=list)
+    _notes: tuple[str, ...] = ()
+
+    def _table(self) -> tuple[str, list[tuple[str, str]]]:
+        bound = "none proven" if self.lower_bound is None else f"{self.lower_bound:.6g}"
+        if self.lower_bound:
+            bound += f" (gap {self.distance / self.lower_bound - 1:.2%})"
+        return self._title, [
+            ("change", self.structure),
+            ("distance", f"{self.distance:.6g}"),
+            ("lower bound", bound),
+            ("margin", f"{self.margin:.6g} rad/s"),
+            ("frequency", f"{self.frequency:.6g} rad/s"),
+            ("work", f"{len(self.history)} steps, {self.eigensolves} eigensolves ({self.method})"),
+            *(("note", note) for note in self._notes),
+        ]
+
+    def plot(
+        self, what: str = "response", *, ax: Any = None, title: str | None = None
+    ) -> ControlPlot:
+        """Draw the model before and after, or the course of the run.
+
+        Parameters
+        ----------
+        what : {'response', 'spectrum', 'convergence'}
+            The response against the limit; the Hamiltonian eigenvalues with the strip of width
+            delta; or the distance and its bound at each step.
+        ax, title
+            As in `passivity_plot`.
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        from .plotting import draw, draw_convergence
+
+        if what == "convergence":
+            return draw_convergence(self.history, self._bounds, ax=ax, title=title or self._title)
+        models = [self._before, self.report._plotted]
+        return draw(what, models, delta=self._delta, ax=ax, title=title)
+
+
+@dataclass(frozen=True, repr=False)
+class PassivityIndices(_Table):
+    """By how much a model is passive, or falls short.
+
+    Attributes
+    ----------
+    input : float
+        The largest nu for which ``H - nu I`` is positive real.
+    output : float
+        The largest rho for which ``inv(H) - rho I`` is positive real.
+    relative : float
+        The peak gain of ``(I - H) inv(I + H)``; at most 1 if the model is passive.
+
+    Examples
+    --------
+    >>> round(ctp.passivity_indices(ct.tf([1, 0], [1, 0.2, 1])).output, 6)
+    0.2
+    """
+
+    input: float
+    output: float
+    relative: float
+
+    def _table(self) -> tuple[str, list[tuple[str, str]]]:
+        return "passivity indices", [(name, f"{value:.6g}") for name, value in vars(self).items()]

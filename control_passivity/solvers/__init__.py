@@ -1,0 +1,1 @@
+"""The optimization algorithms, one to a file."""

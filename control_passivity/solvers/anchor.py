@@ -1,0 +1,46 @@
+"""A crude but sure way to a passive model: fade out the dynamics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.model import Array, Change
+from .problem import Goal, Problem
+
+#: Bisection steps along the way to the anchor, on the logarithm of the part travelled.
+BISECTIONS = 12
+
+
+def anchor(problem: Problem, goal: Goal) -> Array:
+    """The Z nearest to a model with no C (or no B), a D well inside the limit, and damped poles.
+
+    Such a model is passive, and its Hamiltonian eigenvalues are its poles and their mirror images.
+    """
+    model, blocks = problem.origin.model, problem.structure.blocks
+    excess, u, v = (each[0] for each in problem.kind.directions(model.D[None]))
+    room = max(min(0.1 * problem.origin.gain, 0.5), 1.01 * problem.kind.room(goal.theta_D or 0.0))
+    change = Change(D=-(u.T * np.maximum(excess + room, 0)) @ v if "D" in blocks else None)
+    change = change._replace(C=-model.C) if "C" in blocks else change._replace(B=-model.B)
+    slowest = problem.origin.resolvent.decay_rates.min(initial=np.inf)
+    missing = 1.5 * max(goal.delta, goal.theta_A or 0.0) - slowest
+    if "A" in blocks and missing > 0:
+        mass = np.eye(model.n) if model.E is None else model.E
+        dt = model.time.dt
+        change = change._replace(A=np.expm1(-missing * dt) * model.A if dt else -missing * mass)
+    return problem.structure.coordinates(change)
+
+
+def first_toward(start: Array, end: Array, accepts: Callable[[Array], bool]) -> Array | None:
+    """About the first accepted point on the way from `start` to `end`; None if `end` is not."""
+    if not accepts(end):
+        return None
+    outside, inside = -24.0, 0.0
+    for _ in range(BISECTIONS):
+        middle = (outside + inside) / 2
+        if accepts(start + 2**middle * (end - start)):
+            inside = middle
+        else:
+            outside = middle
+    return np.asarray(start + 2**inside * (end - start))

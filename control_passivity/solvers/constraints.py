@@ -1,0 +1,119 @@
+"""The constraints on a model, linearized: passivity, margin, and the thresholds on A and D."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..assessment.certificate import FAR
+from ..assessment.peaks import find_peaks
+from ..core.grid import merged
+from ..core.model import EPS, Array
+from ..core.response import Response
+from ..core.spectrum import Eigenpairs
+from .problem import Problem
+
+#: Poles that constrain a step, at most, besides those beyond the threshold.
+POLES = 8
+
+
+class Rows(NamedTuple):
+    """Constraints ``slack[j] + <normals[j], step> >= 0`` with unit normals.
+
+    `value` is the slack in the constraint's own unit, and `nu` the frequency that it belongs to.
+    A constraint that no step can affect has a zero normal and an infinite slack of either sign.
+    """
+
+    slack: Array
+    normals: Array
+    value: Array
+    nu: Array
+
+    @classmethod
+    def of(cls, value: Array, gradients: Array, nu: Array) -> Rows:
+        size = np.linalg.norm(gradients, axis=1)
+        safe = np.where(size > 0, size, 1.0)
+        slack = np.where(size > 0, value / safe, np.where(value < 0, -np.inf, np.inf))
+        return cls(slack, gradients / safe[:, None], value, nu)
+
+    @classmethod
+    def none(cls, size: int) -> Rows:
+        return cls(np.zeros(0), np.zeros((0, size)), np.zeros(0), np.zeros(0))
+
+    def chosen(self, which: Array) -> Rows:
+        return Rows(*(part[which] for part in self))
+
+
+def stacked(*groups: Rows) -> Rows:
+    return Rows(*(np.concatenate(parts) for parts in zip(*groups, strict=True)))
+
+
+def is_stable(response: Response) -> bool:
+    return bool((response.resolvent.decay > response.resolvent.drift).all())
+
+
+def pair_rows(problem: Problem, response: Response, nu: Array) -> Rows:
+    """Minus the excess of every critical pair at these frequencies."""
+    excess, u, v = problem.kind.directions(response(nu))
+    nu, noise = (np.repeat(each, excess.shape[1]) for each in (nu, response.noise(nu)))
+    u, v = u.reshape(len(nu), u.shape[-1]), v.reshape(len(nu), v.shape[-1])
+    gradients = problem.excess_gradients(response, nu, u, v)
+    # What is on the limit to rounding, and cannot be moved, is not a violation.
+    fixed = ~gradients.any(axis=1)
+    return Rows.of(-excess.ravel() + fixed * 8 * noise, -gradients, nu)
+
+
+def peak_rows(problem: Problem, response: Response, extra: Array, floor: float = -np.inf) -> Rows:
+    """Passivity at the peaks that reach `floor`, at the highest, and toward both ends."""
+    kind, resolvent = problem.kind, response.resolvent
+    grid = merged(resolvent.grid, extra) if len(extra) else resolvent.grid
+    values = kind.excess(response(grid) if len(extra) else response.on_grid)
+    # Next to its limits at 0 and inf, the excess ripples with rounding only.
+    near_dc = resolvent.grid[min(6, len(resolvent.grid) - 1)]
+    inner = ((grid > near_dc) & (grid < FAR * resolvent.top)) | (values > 8 * response.noise(grid))
+    inner[[0, -1]] = True
+    peaks = find_peaks(
+        lambda nu: kind.excess(response(nu)),
+        grid[inner],
+        values[inner],
+        floor,
+        1e-6,
+        64 * EPS * response.gain,
+    )
+    ends = [0.0, np.inf]
+    if "D" not in problem.structure.blocks and not response.model.time.dt:
+        ends.append(FAR * resolvent.top)
+    return pair_rows(problem, response, np.union1d(peaks.nu, ends))
+
+
+def margin_rows(problem: Problem, response: Response, pairs: Eigenpairs, delta: float) -> Rows:
+    """``(Re lambda)^2 - delta^2``, which unlike Re lambda is smooth up to the axis."""
+    rates = response.model.time.rates(pairs.values).real
+    finite = np.isfinite(rates)
+    pairs, rates = pairs.chosen(finite), rates[finite]
+    gradients = 2 * rates[:, None] * problem.eigenvalue_gradients(response.model, pairs)
+    return Rows.of(rates**2 - delta**2, gradients, np.abs(pairs.values.imag))
+
+
+def stability_rows(
+    problem: Problem, response: Response, theta_A: float, count: int = POLES
+) -> Rows:
+    """The decay rate of the slowest poles, less the threshold."""
+    resolvent = response.resolvent
+    if "A" not in problem.structure.blocks:
+        return Rows.none(problem.structure.size)
+    rates = resolvent.decay_rates
+    order = np.argsort(rates)
+    order = order[resolvent.poles[order].imag >= -resolvent.drift[order]]
+    which = order[: count + np.count_nonzero(rates[order] < theta_A)]
+    nu = np.abs(resolvent.time.unwarp(resolvent.poles[which]).imag)
+    return Rows.of(rates[which] - theta_A, problem.pole_gradients(response, which), nu)
+
+
+def feedthrough_rows(problem: Problem, response: Response, room: float) -> Rows:
+    """How far each critical pair of D is inside the limit, less the `room` that it must keep."""
+    if "D" not in problem.structure.blocks:
+        return Rows.none(problem.structure.size)
+    excess, u, v = (each[0] for each in problem.kind.directions(response.model.D[None]))
+    return Rows.of(-excess - room, -problem.feedthrough_gradients(u, v), np.full(len(u), np.inf))

@@ -1,0 +1,111 @@
+"""The paper's inner iteration: the norm-constrained gradient flow at a fixed size eps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.model import Array
+from ..core.response import Response
+from .constraints import is_stable, peak_rows
+from .lowrank import Direction
+from .problem import Goal, Problem
+from .qp import least_norm
+from .requirements import Thresholds
+from .tracking import Tracker
+
+#: The paper's gamma, by which the step size shrinks and grows.
+GAMMA = 2.0
+#: Euler steps per value of eps, at most; the next value goes on from where they end.
+STEPS = 60
+#: The flow is stationary at this angle between E and the gradient; f is then right to its square.
+ANGLE = 1e-5
+#: Newton steps that bring E back within the thresholds on A and D.
+CORRECTIONS = 6
+
+
+class State(NamedTuple):
+    """E, the margin f of X + L[eps E], and its gradient kappa G. f is 0 on the axis."""
+
+    eps: float
+    E: Direction
+    f: float
+    gradient: Array
+
+    @property
+    def Z(self) -> Array:
+        return self.eps * self.E.vector
+
+    @property
+    def slope(self) -> float:
+        """abs(f'(eps)) = kappa norm(G), at a stationary point."""
+        return float(np.linalg.norm(self.gradient))
+
+
+class Flow:
+    """Ascent (`sign` = 1, Problem 1) or descent (-1, Problem 2) of the margin on a sphere."""
+
+    def __init__(self, problem: Problem, goal: Goal, sign: int) -> None:
+        self.problem, self.sign = problem, sign
+        self.thresholds = Thresholds(problem, goal)
+        self.tracker = Tracker(problem, goal.delta)
+
+    def _admissible(self, eps: float, E: Direction) -> tuple[Direction, Response | None]:
+        """The constrained form of the flow: E is projected on the thresholds along the sphere."""
+        for _ in range(CORRECTIONS):
+            response = self.problem.response_at(eps * E.vector)
+            rows, shortfall = self.thresholds(response)
+            if not shortfall:
+                return E, response if is_stable(response) else None
+            across = rows.normals - np.outer(rows.normals @ E.vector, E.vector)
+            size = np.linalg.norm(across, axis=1)
+            moves = size > 1e-8
+            step = least_norm(
+                across[moves] / size[moves, None], -rows.slack[moves] / size[moves] / eps
+            )
+            if np.linalg.norm(step) > 1:
+                break
+            E = E.advanced(step)
+        return E, None
+
+    def state(self, eps: float, E: Direction) -> State:
+        """The eigenvalue nearest the axis, and its gradient."""
+        problem = self.problem
+        E, response = self._admissible(eps, E)
+        if response is not None:
+            pairs, crossings = self.tracker(response)
+            passive = (
+                not len(crossings) and peak_rows(problem, response, crossings, 0.0).value.min() >= 0
+            )
+            rates = response.model.time.rates(pairs.values).real
+            if passive and np.isfinite(rates).any():
+                nearest = pairs.chosen(np.argmin(rates, keepdims=True))
+                gradient = problem.eigenvalue_gradients(response.model, nearest)[0]
+                return State(eps, E, float(rates.min()), gradient)
+        return State(eps, E, 0.0, problem.zero)
+
+    def steps(self, state: State) -> Iterator[State]:
+        """Algorithm 1: projected Euler steps, each of which improves f."""
+        predicted = 0.5
+        for _ in range(STEPS):
+            if not state.slope:
+                return
+            E, G = state.E.vector, self.sign * state.gradient / state.slope
+            velocity, h = G - (G @ E) * E, predicted
+            speed = np.linalg.norm(velocity)
+            while True:
+                if speed <= ANGLE or h * speed <= ANGLE**2 * 100:
+                    return
+                trial = self.state(state.eps, state.E.advanced(h * velocity))
+                if self.sign * (trial.f - state.f) > 0:
+                    break
+                h /= GAMMA
+            predicted, state = GAMMA * h if h == predicted else h, trial
+            yield state
+
+    def stationary(self, eps: float, E: Direction) -> State:
+        """The flow from E, to its end."""
+        start = self.state(eps, E)
+        return [start, *self.steps(start)][-1]

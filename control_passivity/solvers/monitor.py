@@ -1,0 +1,91 @@
+"""The record of a run: its steps, its cost and its best result so far."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..core.model import Array, Model
+
+logger = logging.getLogger("control_passivity")
+
+
+class Step(NamedTuple):
+    """One outer step: the size `eps` of the change, the margin `f` there, and the kind of step.
+
+    `f` is 0 where the model is not passive, and NaN where no eigenvalue was computed.
+    """
+
+    eps: float
+    f: float
+    kind: str
+
+
+class Candidate(NamedTuple):
+    """A model that looks as if it met the goal, and its distance. It is not certified yet."""
+
+    model: Model
+    distance: float
+
+
+class Interrupted(Exception):
+    """The run ends early: `stopped` by the callback, or else out of iterations."""
+
+    def __init__(self, reason: str, stopped: bool = False) -> None:
+        super().__init__(reason)
+        self.stopped = stopped
+
+
+@dataclass
+class Monitor:
+    """Every solver reports its outer steps here."""
+
+    maxiter: int | None = None
+    observers: list[Callable[[Step], object]] = field(default_factory=list)
+    history: list[Step] = field(default_factory=list)
+    #: The lower bound known at each step of `history`.
+    bounds: list[float | None] = field(default_factory=list)
+    bound: float | None = None
+    eigensolves: int = 0
+    best: Candidate | None = None
+    #: The newest Z that is not passive yet, from which an interrupted run is salvaged.
+    latest: Array | None = None
+    _muted: bool = False
+
+    def step(self, eps: float, f: float, kind: str) -> None:
+        """Record a step; raises `Interrupted` if there must be no more."""
+        if self._muted:
+            return
+        if self.maxiter is not None and len(self.history) >= self.maxiter:
+            raise Interrupted(
+                f"no convergence in maxiter={self.maxiter} steps; raise maxiter or rtol"
+            )
+        step = Step(float(eps), float(f), kind)
+        self.history.append(step)
+        self.bounds.append(self.bound)
+        logger.debug(
+            "step %d, %s: eps=%.9g f=%.6g bound=%s", len(self.history), kind, eps, f, self.bound
+        )
+        for observer in self.observers:
+            try:
+                stop = observer(step)
+            except StopIteration:
+                stop = True
+            if stop is True or getattr(stop, "dtype", None) == "bool" and stop:
+                raise Interrupted("the callback stopped the run", stopped=True)
+
+    @contextlib.contextmanager
+    def unrecorded(self, condition: bool = True) -> Iterator[None]:
+        """Steps taken inside, if `condition` holds, only prepare a start and are not reported."""
+        before, self._muted = self._muted, self._muted or condition
+        try:
+            yield
+        finally:
+            self._muted = before
+
+    def offer(self, candidate: Candidate) -> None:
+        if self.best is None or candidate.distance < self.best.distance:
+            self.best = candidate

@@ -1,0 +1,101 @@
+"""A model, a kind and a structure: everything that a solver evaluates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..assessment.certificate import Certificate, certify
+from ..backends.protocol import Backend
+from ..core.hamiltonian import adjoint_derivative
+from ..core.kinds import Kind
+from ..core.model import Array, Factors, Model
+from ..core.resolvent import Resolvent
+from ..core.response import Response
+from ..core.spectrum import Eigenpairs
+from ..structures.base import Structure
+from .monitor import Candidate, Monitor
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What is asked for besides passivity. A threshold of None is left to the package."""
+
+    delta: float = 0.0
+    rtol: float = 1e-3
+    theta_A: float | None = None
+    theta_D: float | None = None
+    min_radius: float = 0.0
+
+
+class Outcome(NamedTuple):
+    """A solver's answer. `frequency` is a nu, where the answer sits on or next to the limit."""
+
+    model: Model
+    distance: float
+    lower_bound: float | None
+    certificate: Certificate
+    frequency: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The models X + L[Z], where X is the model of `origin`."""
+
+    origin: Response
+    kind: Kind
+    structure: Structure
+    backend: Backend
+    monitor: Monitor
+
+    @property
+    def zero(self) -> Array:
+        return np.zeros(self.structure.size)
+
+    def model_at(self, Z: Array) -> Model:
+        return self.origin.model.changed(self.structure.apply(Z))
+
+    def response_at(self, Z: Array) -> Response:
+        model = self.model_at(Z)
+        if self.structure.affine:
+            return Response(model, self.origin.resolvent)
+        return Response(model, Resolvent(model, fold=False))
+
+    def certify(self, response: Response) -> Certificate:
+        certificate = certify(response, self.kind, self.backend)
+        self.monitor.eigensolves += certificate.eigensolves
+        return certificate
+
+    def offer(self, Z: Array) -> None:
+        """Remember Z in case the run is interrupted."""
+        self.monitor.offer(Candidate(self.model_at(Z), self.structure.distance(Z)))
+
+    def excess_gradients(self, response: Response, nu: Array, u: Array, v: Array) -> Array:
+        """Rows: the gradient in Z of ``Re(u[j]* H(i nu[j]) v[j])``."""
+        return self.structure.adjoint(response.factors(nu, u, v, not self.structure.affine))
+
+    def eigenvalue_gradients(self, model: Model, pairs: Eigenpairs) -> Array:
+        """Rows: the gradient in Z of the real part of each Hamiltonian eigenvalue, in rad/s."""
+        slopes = model.time.rate_slopes(pairs.values)
+        terms = adjoint_derivative(model, self.kind.supply(), pairs.right, pairs.mirror, slopes)
+        first, second = (self.structure.adjoint(model.from_continuous(term)) for term in terms)
+        return np.asarray(first + second)
+
+    def pole_gradients(self, response: Response, which: Array) -> Array:
+        """Rows: the gradient in Z of the `decay_rates` of the poles at these indices."""
+        model, resolvent = response.model, response.resolvent
+        left, right = resolvent.eigenvectors(which)
+        if model.time.dt:
+            poles = 1 + resolvent.poles[which]
+            left = left / (model.time.dt * np.where(poles == 0, np.inf, poles))[:, None]
+        ports = [np.zeros((len(left), count)) for count in (model.p, model.m)]
+        return self.structure.adjoint(
+            model.from_explicit(Factors(-left, ports[0], right, ports[1]))
+        )
+
+    def feedthrough_gradients(self, u: Array, v: Array) -> Array:
+        """Rows: the gradient in Z of ``Re(u[j]* D v[j])``."""
+        state = np.zeros((len(u), self.origin.model.n))
+        return self.structure.adjoint(Factors(None, u.conj(), state, v))

@@ -1,0 +1,233 @@
+"""The nearest model on the passivity limit, by local searches from every place it could be.
+
+The eigenvalue nearest the axis need not be the one that gets there first, and a radius that is too
+large is unsafe. So the search starts from every peak, every pole, 0 and infinity. Each start
+follows a ray to the limit, and turns the ray toward the limit's normal until they agree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..assessment.peaks import local_maxima
+from ..core.model import Array
+from ..core.response import BATCH, Response
+from .constraints import (
+    Rows,
+    feedthrough_rows,
+    is_stable,
+    margin_rows,
+    pair_rows,
+    peak_rows,
+    stability_rows,
+    stacked,
+)
+from .problem import Goal, Problem
+from .scan import nearest_cuts
+from .tracking import Tracker
+
+#: Starts whose first-order distance is beyond this multiple of the best distance are skipped,
+#: and no ray is followed further than that.
+HOPELESS = 4.0
+#: Starts that are followed at most, nearest first.
+STARTS = 24
+#: Evaluations along one ray, and turns of one ray, at most.
+RAY_STEPS, TURNS = 60, 100
+#: Relative accuracy along a ray, and the angle at which a ray is normal to the limit. The
+#: distance is then right to about the square of that angle.
+RAY_RTOL, ANGLE = 1e-9, 1e-4
+#: With a margin to lose, the part of a ray that is kept between its end and the limit.
+SHORT = 1e-8
+
+
+class Hit(NamedTuple):
+    """A point ``distance * direction`` on the limit, the inward normal there, and its frequency."""
+
+    distance: float
+    direction: Array
+    normal: Array
+    nu: float
+
+    @property
+    def tilt(self) -> Array:
+        """The part of the outward normal across the ray."""
+        return np.asarray((self.normal @ self.direction) * self.direction - self.normal)
+
+
+class RadiusSearch:
+    """Searches around any center Z. With `goal.delta`, losing that margin is the limit."""
+
+    def __init__(self, problem: Problem, goal: Goal | None = None) -> None:
+        self.problem, self.goal = problem, goal or Goal()
+        self.tracker = Tracker(problem, self.goal.delta)
+        self.extra = np.zeros(0)
+        self._known: list[Hit] = []
+
+    def limits(self, Z: Array, floor: float = 0.0) -> tuple[Rows, bool]:
+        """The constraints whose loss ends the search, and whether all of them hold at Z."""
+        problem, goal = self.problem, self.goal
+        response = problem.response_at(Z)
+        groups = [stability_rows(problem, response, goal.theta_A or 0.0)]
+        if not is_stable(response):
+            return groups[0], False
+        peaks = peak_rows(problem, response, self.extra, floor)
+        if goal.delta and response.model.n:
+            if peaks.value.min() >= 0:
+                groups.append(margin_rows(problem, response, self.tracker(response)[0], goal.delta))
+            # On the limit itself the eigenvalues have no gradient, so rays stop just short of it.
+            depth = SHORT * np.linalg.norm(Z) * np.isfinite(peaks.nu)
+            value = np.where(peaks.slack < depth, np.minimum(peaks.value, -1e-300), peaks.value)
+            peaks = peaks._replace(slack=peaks.slack - depth, value=value)
+        groups.append(peaks)
+        if goal.theta_D:
+            groups.append(feedthrough_rows(problem, response, problem.kind.room(goal.theta_D)))
+        rows = stacked(*groups)
+        return rows.chosen(np.isfinite(rows.slack)), bool(rows.value.min() >= 0)
+
+    def ray(self, center: Array, direction: Array, guess: float, reach: float) -> Hit | None:
+        """Where the ray meets the limit, by Newton's method in a bracket; None if beyond `reach`."""
+        inside, outside, t, hit = 0.0, np.inf, min(guess, reach), None
+        for _ in range(RAY_STEPS):
+            rows, holds = self.limits(center + t * direction)
+            inside, outside = (t, outside) if holds else (inside, t)
+            rate = -(rows.normals @ direction)
+            steps = np.where(rate > 0, rows.slack / np.where(rate > 0, rate, 1.0), np.inf)
+            step = steps.min(initial=np.inf)
+            if np.isfinite(step):
+                hit = Hit(t, direction, rows.normals[steps.argmin()], rows.nu[steps.argmin()])
+            # Next to a pole on the axis the excess is so steep that a short step means nothing.
+            met = abs(step) <= RAY_RTOL * t and (
+                holds or rows.value.min() >= -1e-8 * self.problem.origin.gain
+            )
+            if met or (holds and outside - inside <= RAY_RTOL * t):
+                return hit
+            if inside >= reach:
+                return None
+            t = (
+                t + step
+                if inside < t + step < outside and abs(step) > 0.1 * RAY_RTOL * t
+                else (inside + outside) / 2
+            )
+            t = min(t, reach, 8 * inside if np.isinf(outside) else np.inf)
+        return hit if np.isfinite(outside) else None
+
+    def turn(self, center: Array, hit: Hit, rival: Hit | None, angle: float = ANGLE) -> Hit:
+        """Turn the ray until it is normal to the limit, or cannot beat `rival`."""
+        h = 1.0
+        for _ in range(TURNS):
+            tilt = float(np.linalg.norm(hit.tilt))
+            if tilt <= angle or h < 1e-4:
+                break
+            if rival is not None and hit.distance >= rival.distance:
+                beaten = hit.distance * (1 - tilt) ** 2 > 1.05 * rival.distance
+                if beaten or hit.direction @ rival.direction > 0.995:
+                    break
+            direction = hit.direction + h * hit.tilt
+            direction /= np.linalg.norm(direction)
+            level = (hit.normal @ hit.direction) / min(hit.normal @ direction, -1e-12)
+            trial = self.ray(center, direction, hit.distance * min(level, 1), hit.distance)
+            if trial is None:
+                h /= 3
+                continue
+            step, change = direction - hit.direction, hit.tilt - trial.tilt
+            h = (
+                float(np.clip(step @ step / (step @ change), h / 4, 4 * h))
+                if step @ change > 0
+                else 2 * h
+            )
+            settled, hit = trial.distance > hit.distance * (1 - 10 * RAY_RTOL), trial
+            if settled:
+                break
+        return hit
+
+    def _first_order(self, response: Response) -> Iterator[Rows]:
+        """The pairs whose first-order distance to the limit is locally least over frequency."""
+        problem, grid = self.problem, response.resolvent.grid
+        if problem.structure.affine:
+            cuts, _ = nearest_cuts(problem, response, self.extra)
+            yield Rows.of(-cuts.excess, -problem.excess_gradients(response, *cuts[:3]), cuts.nu)
+            return
+        grid = np.concatenate([grid[:1], grid[7:-7], grid[-1:]])
+        pairs = min(response.model.D.shape)
+        step = max(BATCH // (pairs * problem.structure.size), 1)
+        parts = [
+            pair_rows(problem, response, grid[k : k + step]).slack
+            for k in range(0, len(grid), step)
+        ]
+        slack = np.concatenate(parts).reshape(len(grid), pairs)
+        best = np.concatenate([local_maxima(-column) for column in slack.T])
+        best = np.unique(best[np.argsort(slack[best].min(axis=1))][: 2 * STARTS])
+        yield pair_rows(problem, response, grid[best])
+        yield stability_rows(problem, response, self.goal.theta_A or 0.0, 2 * STARTS)
+
+    def starts(self, center: Array) -> Rows:
+        """Rays worth following, nearest first."""
+        near, _ = self.limits(center, -np.inf)
+        rows = stacked(near, *self._first_order(self.problem.response_at(center)))
+        rows = rows.chosen(np.argsort(rows.slack)[: np.isfinite(rows.slack).sum()])
+        alike = np.triu(rows.normals @ rows.normals.T > 0.98, 1).any(axis=0)
+        return rows.chosen(np.flatnonzero(~alike)[:STARTS])
+
+    def search(
+        self,
+        center: Array,
+        random: int = 0,
+        rng: np.random.Generator | None = None,
+        keep: float = 0.0,
+    ) -> Iterator[Hit]:
+        """Locally nearest points of the limit. Those nearer than `keep` are all refined."""
+        rng, best = rng or np.random.default_rng(0), None
+        starts = self.starts(center)
+        # A little noise leaves the saddle points that symmetry or a hidden mode would sit on.
+        blur = 0 if self.problem.structure.affine else 0.02 / np.sqrt(len(center))
+        rays = [
+            (blur * rng.standard_normal(len(center)) - a, t)
+            for a, t in zip(starts.normals, starts.slack, strict=True)
+        ]
+        # Without any gradient, as for a model with no B and no C, only chance can show the way.
+        count = max(random, 0 if rays or self.problem.structure.affine else 4)
+        rays += [(rng.standard_normal(len(center)), 0.0) for _ in range(count)]
+        for direction, guess in rays:
+            reach = np.inf if best is None else HOPELESS * max(best.distance, keep)
+            if guess > reach:
+                continue
+            guess = guess or (1.0 if best is None else best.distance)
+            hit = self.ray(center, direction / np.linalg.norm(direction), guess, reach)
+            if hit is not None:
+                rival = best if best is None or hit.distance > keep else None
+                hit = self.turn(center, hit, rival, ANGLE if not keep else 10 * ANGLE)
+                best = hit if best is None or hit.distance < best.distance else best
+                yield hit
+
+    def _remember(self, hits: list[Hit], radius: float) -> None:
+        self._known = []
+        for hit in sorted(hits, key=lambda hit: hit.distance):
+            distinct = all(hit.direction @ other.direction < 0.995 for other in self._known)
+            if distinct and (hit.distance < 2 * radius or not self._known):
+                self._known.append(hit)
+
+    def confirm(self, center: Array, radius: float) -> bool:
+        """Whether a full search finds no limit within `radius`."""
+        self._remember(self._known + list(self.search(center, keep=1.5 * radius)), radius)
+        return bool(self.rows(center, radius).slack.min(initial=0.0) >= 0)
+
+    def rows(self, center: Array, radius: float) -> Rows:
+        """The distances to the known parts of the limit, less `radius`, as constraints."""
+        if not self._known:
+            self._remember(list(self.search(center, keep=1.5 * radius)), radius)
+        hits = []
+        for known in self._known:
+            hit = self.ray(
+                center, known.direction, known.distance, HOPELESS * max(radius, known.distance)
+            )
+            if hit is not None:
+                hits.append(self.turn(center, hit, None, 10 * ANGLE))
+        # A ray that another part of the limit intercepts now may be needed again.
+        lost = [k for k in self._known if all(k.direction @ h.direction < 0.9 for h in hits)]
+        self._remember(hits + lost, radius)
+        value = np.array([hit.distance - radius for hit in hits])
+        normals = np.reshape([hit.normal for hit in hits], (len(hits), len(center)))
+        return Rows.of(value, normals, np.array([hit.nu for hit in hits]))

@@ -1,0 +1,136 @@
+"""The distance to the passivity limit at each frequency, where H is affine in Z.
+
+The models that violate the pair (u, v) at one frequency form a half-space, whose distance is known.
+So the radius is a minimum over a frequency and a pair, and the whole axis can be scanned.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..assessment.certificate import FAR
+from ..assessment.peaks import find_peaks
+from ..core.grid import merged
+from ..core.model import EPS, Array
+from ..core.response import BATCH, Response
+from ..structures.weighted import Weighted
+from .cuts import Cuts, violated_cuts
+from .problem import Problem
+
+#: Critical pairs of H that the search over pairs starts from, besides turned and random ones.
+PAIRS = 3
+#: Alternations between the pair and the change; each brings the half-space nearer.
+ALTERNATIONS = 8
+
+
+class _Effects:
+    """At each frequency, the change of H that the gradient of a pair causes there."""
+
+    def __init__(self, problem: Problem, response: Response, nu: Array) -> None:
+        p, m = response.model.D.shape
+        # One metric for all rows needs only the m x m products of the right factors.
+        self._rowwise = isinstance(problem.structure, Weighted)
+        u = np.repeat(np.eye(p)[: 1 if self._rowwise else p], m, axis=0)
+        v = np.resize(np.eye(m), (len(u), m))
+        self._plain, self._crossed = np.empty((2, len(nu), len(u), len(u)), complex)
+        step = max(BATCH // max(len(u) * problem.structure.size, 1), 1)
+        for start in range(0, len(nu), step):
+            part = nu[start : start + step]
+            us, vs = np.tile(u, (len(part), 1)) + 0j, np.tile(v, (len(part), 1)) + 0j
+            factors = response.factors(np.repeat(part, len(u)), us, vs, False)
+            if self._rowwise:
+                J = problem.structure.normals(factors).right
+            else:
+                turned = factors._replace(output=-1j * factors.output)
+                J = problem.structure.adjoint(factors) + 1j * problem.structure.adjoint(turned)
+            J = J.reshape(len(part), len(u), J.shape[1])
+            self._plain[start : start + step] = J @ J.swapaxes(1, 2)
+            self._crossed[start : start + step] = J @ J.conj().swapaxes(1, 2)
+
+    def __call__(self, u: Array, v: Array) -> Array:
+        """For pairs indexed [frequency, start, entry]."""
+        if self._rowwise:
+            plain, crossed = v @ self._plain, v.conj() @ self._crossed.swapaxes(1, 2)
+            return (
+                u.conj()[..., None] * plain[..., None, :] + u[..., None] * crossed[..., None, :]
+            ) / 2
+        w = u.conj()[..., None] * v[..., None, :]
+        flat = w.reshape(*w.shape[:2], -1)
+        return ((flat @ self._plain + flat.conj() @ self._crossed.swapaxes(1, 2)) / 2).reshape(
+            w.shape
+        )
+
+
+def _form(u: Array, H: Array, v: Array) -> Array:
+    return np.asarray((u.conj() * (H @ v[..., None])[..., 0]).sum(axis=-1).real)
+
+
+def nearest_pairs(
+    problem: Problem, response: Response, nu: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Distances, pairs u and v, and their excess, indexed [frequency, start]."""
+    kind, H = problem.kind, response(nu)
+    effects = _Effects(problem, response, nu)
+    _, u, v = kind.directions(H)
+    p, m = H.shape[1:]
+    random = (
+        np.random.default_rng(0).standard_normal((4, p + m, 2)) @ [1, 1j] * np.ones((len(nu), 1, 1))
+    )
+    random = random[:, : 4 * (p * m > 1)]
+    u = np.concatenate(
+        [u[:, :PAIRS], 1j * u[:, :1], -1j * u[:, :1], -u[:, :1], random[..., :p]], axis=1
+    )
+    v = np.concatenate([v[:, :PAIRS], v[:, :1], v[:, :1], v[:, :1], random[..., p:]], axis=1)
+    u, v = (w / np.linalg.norm(w, axis=-1, keepdims=True) for w in (u, v))
+    H = H[:, None]
+    for alternation in range(ALTERNATIONS + 1):
+        effect, excess = effects(u, v), _form(u, H, v) - kind.bound
+        square = _form(u, effect, v)
+        moves = square > 64 * EPS * np.abs(effect).max(axis=(-2, -1))
+        step = np.where(moves, -excess / np.where(moves, square, 1.0), 0.0)
+        if alternation == ALTERNATIONS:
+            break
+        # The first pairs only point the way; they need not be admissible.
+        moved = H + (np.maximum(step, 0) if alternation else np.abs(step))[..., None, None] * effect
+        _, u, v = kind.directions(moved.reshape(-1, p, m))
+        u, v = u[:, 0].reshape(len(nu), -1, p), v[:, 0].reshape(len(nu), -1, m)
+        if problem.structure.symmetric:
+            u, v = kind.symmetric_pair(u, v)
+    return np.where(moves, step * np.sqrt(np.abs(square)), np.inf), u, v, excess
+
+
+def nearest_cuts(problem: Problem, response: Response, extra: Array) -> tuple[Cuts, Array]:
+    """The half-spaces at the frequencies where the limit is locally nearest, and their distances."""
+    resolvent = response.resolvent
+    grid = merged(resolvent.grid, extra)
+    # Toward a fixed value of H, both the room and the effect vanish and leave only rounding.
+    ends = np.isinf(grid) | (grid == 0)
+    grid = grid[
+        ends
+        | (
+            (grid >= resolvent.grid[min(6, len(resolvent.grid) - 1)])
+            & (grid <= FAR * resolvent.top)
+        )
+    ]
+
+    def closeness(nu: Array) -> Array:
+        return -np.minimum(nearest_pairs(problem, response, nu)[0].min(axis=1), 1e150)
+
+    nu = find_peaks(closeness, grid, closeness(grid), -np.inf, 1e-6).nu
+    distance, u, v, excess = nearest_pairs(problem, response, nu)
+    order = np.argsort(distance, axis=1)
+    ranked = np.take_along_axis(distance, order, axis=1)
+    with np.errstate(invalid="ignore"):
+        distinct = np.diff(ranked, axis=1, prepend=-np.inf) > 1e-3 * np.abs(ranked)
+    at, rank = np.nonzero(distinct)
+    start = order[at, rank]
+    return Cuts(nu[at], u[at, start], v[at, start], excess[at, start]), distance[at, start]
+
+
+def radius_cuts(radius: float, problem: Problem, response: Response, extra: Array) -> Cuts:
+    """Cuts that are nearer than `radius`; once the model is passive, from the whole scan."""
+    cuts = violated_cuts(problem, response, extra)
+    if len(cuts.nu):
+        return cuts
+    cuts, distance = nearest_cuts(problem, response, extra)
+    return Cuts(*(part[distance < radius * (1 + 1e-6)] for part in cuts))

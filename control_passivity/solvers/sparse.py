@@ -1,0 +1,123 @@
+"""Requests on large sparse models: solve on a reduction, and certify the full model.
+
+A change of C acts only through the states that the inputs reach, so nothing is lost by solving on
+the range of the Gramian factor and lifting the change back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..assessment.certificate import Certificate
+from ..assessment.coverage import certify_sparse
+from ..core.adi import Reducer, Reduction
+from ..core.kinds import Kind
+from ..core.model import Model
+from ..core.response import Response
+from ..core.sparse import SparseModel
+from ..errors import ConvergenceError, InfeasibleError, UnstableSystemError
+from . import dense
+from .monitor import Monitor
+from .request import Answer, Request
+
+#: Times that the reduction is made exact where the certificate has found it wanting.
+REFINEMENTS = 4
+
+
+def handles(request: Request, default: str) -> bool:
+    """Whether the change is one of whole blocks C and D, or B and D."""
+    perturb = default if request.perturb is None else request.perturb
+    blocks = set(perturb.upper()) if isinstance(perturb, str) else set("A")
+    return not ({"A"} <= blocks or {"B", "C"} <= blocks or request.initial)
+
+
+def check(model: SparseModel, kind: Kind) -> tuple[Certificate, Model | None]:
+    """The verdict, and the reduction if the model is stable."""
+    try:
+        small = Reducer(model).reduced().model
+    except UnstableSystemError as error:
+        if "boundary" in str(error):
+            raise ConvergenceError(f"{error}; the sparse path cannot judge such a model") from None
+        return Certificate(False, np.inf, np.nan, 0.0, "scipy", reason=str(error)), None
+    return certify_sparse(model, Response(small), kind), small
+
+
+def _oriented(request: Request, model: SparseModel) -> tuple[Request, SparseModel, bool]:
+    """A change of B is one of C of the transposed model."""
+    if request.perturb is None or "B" not in request.perturb.upper():
+        return request, model, False
+    weight = request.weight
+    weight = Response(weight.model.transposed()) if isinstance(weight, Response) else weight
+    return (
+        replace(request, perturb=request.perturb.upper().replace("B", "C"), weight=weight),
+        model.transposed(),
+        True,
+    )
+
+
+def _lifted(model: SparseModel, reduction: Reduction, answer: Answer) -> SparseModel:
+    change = reduction.lifted(answer.model.C - reduction.model.C, model.n)
+    return replace(model, C=model.C + change, D=answer.model.D)
+
+
+def _finished(
+    answer: Answer, model: SparseModel, certificate: Certificate, transposed: bool
+) -> Answer:
+    return replace(
+        answer,
+        model=model.transposed() if transposed else model,
+        certificate=certificate,
+        structure=answer.structure.replace("C", "B", transposed),
+        eigensolves=answer.eigensolves + 1,
+    )
+
+
+def repair(request: Request, model: SparseModel, monitor: Monitor) -> Answer:
+    """Problem 1."""
+    request, model, transposed = _oriented(request, model)
+    reducer, delta = Reducer(model), request.goal.delta
+    # The reduction's margin is the full model's only to about its cutoff.
+    request = replace(request, goal=replace(request.goal, delta=delta * (1 + 1e-4)))
+    for _ in range(REFINEMENTS):
+        reduction = reducer.reduced()
+        answer = dense.repair(request, reduction.model, monitor)
+        new = _lifted(model, reduction, answer)
+        certificate = certify_sparse(new, Response(answer.shown[1]), request.kind, delta)
+        if certificate.passive and (certificate.margin >= delta or answer.unfinished):
+            return _finished(answer, new, certificate, transposed)
+        near = model.time.rates(certificate.eigenvalues).real < delta
+        for nu in np.concatenate([certificate.offenders, certificate.eigenvalues[near].imag])[:8]:
+            reducer.interpolate(nu)
+        monitor.best = None
+    if certificate.passive:
+        raise InfeasibleError(
+            f"delta={delta:.6g} is out of reach: modes that the inputs barely reach limit the "
+            f"margin to {certificate.margin * 0.995:.3g}. Ask for at most that"
+        )
+    raise ConvergenceError(
+        "the repair of the reduced model does not make the sparse one passive; try a larger rtol"
+    )
+
+
+def radius(request: Request, model: SparseModel, monitor: Monitor) -> Answer:
+    """Problem 2."""
+    request, model, transposed = _oriented(request, model)
+    reduction = Reducer(model).reduced()
+    small, delta = reduction.model, request.goal.delta
+    certificate = certify_sparse(model, Response(small), request.kind, delta)
+    answer = dense.radius(request, small, monitor)
+    if not certificate.passive or 0 < delta >= certificate.margin:
+        answer = replace(
+            answer,
+            model=small,
+            distance=0.0,
+            lower_bound=0.0,
+            frequency=certificate.frequency,
+            shown=(small, small),
+        )
+    new = _lifted(model, reduction, answer)
+    if 0 < answer.distance < np.inf:
+        certificate = certify_sparse(new, Response(answer.shown[1]), request.kind)
+    return _finished(answer, new, certificate, transposed)

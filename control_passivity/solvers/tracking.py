@@ -1,0 +1,149 @@
+"""The Hamiltonian eigenvalues near the axis, followed from one model to the next."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.hamiltonian import Pencil, port_blocks
+from ..core.model import Array
+from ..core.resolvent import Resolvent
+from ..core.response import Response
+from ..core.shift_invert import ShiftInverted, arnoldi
+from ..core.spectrum import Eigenpairs, eigenpairs
+from .problem import Problem
+
+#: Below this many states a full eigensolve is cheaper than the Arnoldi iterations.
+TRACKED_STATES = 64
+#: The same holds with more than one shift per this many states.
+STATES_PER_SHIFT = 6
+#: Arnoldi steps per shift, tried in turn.
+STEPS = (16, 48)
+#: Relative residual at which a Ritz pair gives the margin and its gradient to full use.
+CONVERGED = 1e-11
+#: Eigenvalues up to this multiple of delta, or of the margin, from the axis count as near.
+WINDOW = 3.0
+
+
+class _DenseShifted:
+    """`Shifted` by the modal or Schur form of A."""
+
+    def __init__(self, resolvent: Resolvent, nu: Array) -> None:
+        self._resolvent, self._points = resolvent, 1j * nu
+
+    def _solve(self, points: Array, rows: Array, transposed: bool) -> Array:
+        flat = rows.reshape(-1, rows.shape[-1])
+        return self._resolvent.solve(np.repeat(points, rows.shape[1]), flat, transposed).reshape(
+            rows.shape
+        )
+
+    def forward(self, rows: Array) -> Array:
+        return self._solve(self._points, rows, False)
+
+    def backward(self, rows: Array) -> Array:
+        return self._solve(-self._points, rows, True)
+
+    def mass(self, rows: Array, transposed: bool) -> Array:
+        return rows
+
+
+def _mirror_images(values: Array) -> tuple[Array, Array]:
+    """Which eigenvalues lie right of the axis, and for each the index of its mirror image.
+
+    Rounding gives an imaginary eigenvalue a real part too, but no partner across the axis.
+    """
+    gaps = np.abs(values[:, None] + values.conj())
+    partner = gaps.argmin(axis=1) if len(values) else np.zeros(0, int)
+    return gaps[np.arange(len(values)), partner] < 0.5 * values.real, partner
+
+
+class Tracker:
+    """Finds the eigenvalues right of the axis and near it.
+
+    On a large model it looks only at the frequencies where it has seen some, so it can miss a
+    newcomer. The certificate shows those, and `watch` adds them.
+    """
+
+    def __init__(self, problem: Problem, delta: float) -> None:
+        self._problem, self._delta = problem, delta
+        self._shifts = np.zeros(0)
+        self._resolvent: Resolvent | None = None
+
+    def _near(self, values: Array) -> Array:
+        rates = np.abs(self._problem.origin.model.time.rates(values).real)
+        return np.asarray(rates <= WINDOW * max(self._delta, rates.min(initial=np.inf)))
+
+    def watch(self, values: Array) -> None:
+        """Follow those of these eigenvalues that are near the axis, too."""
+        shifts = np.sort(np.append(self._shifts, np.abs(values[self._near(values)].imag)))
+        self._shifts = shifts[np.diff(shifts, prepend=-np.inf) > 1e-6 * shifts]
+
+    def __call__(self, response: Response) -> tuple[Eigenpairs, Array]:
+        """The near eigenvalues with their vectors, and the frequencies of any on the axis."""
+        n, found = response.model.n, None
+        if n >= TRACKED_STATES and 0 < len(self._shifts) * STATES_PER_SHIFT <= n:
+            found = self._follow(response)
+        if found is None:
+            self._problem.monitor.eigensolves += 1
+            pairs = eigenpairs(response.model, self._problem.kind.supply())
+            right, partner = _mirror_images(pairs.values)
+            found = pairs.chosen(right), pairs.values[~right & ~right[partner]]
+        pairs, imaginary = found
+        pairs = pairs.chosen(self._near(pairs.values))
+        self._shifts = np.zeros(0)
+        self.watch(np.concatenate([pairs.values, 1j * imaginary.imag]))
+        self.watch(pairs.values)
+        return pairs, np.abs(imaginary.imag)
+
+    def _continuous_resolvent(self, response: Response) -> Resolvent:
+        if not response.model.time.dt:
+            return response.resolvent
+        if self._resolvent is None or not self._problem.structure.affine:
+            self._resolvent = Resolvent(response.model.continuous)
+        return self._resolvent
+
+    def _follow(self, response: Response) -> tuple[Eigenpairs, Array] | None:
+        """By Arnoldi at each shift; None if an eigenvalue that matters does not converge."""
+        model, supply, shifts = response.model.continuous, self._problem.kind.supply(), self._shifts
+        scaled = Pencil.of(model, supply)
+        units = np.concatenate([scaled.states, 1 / (scaled.rate * scaled.states)])
+        shifted = _DenseShifted(self._continuous_resolvent(response), shifts)
+        blocks = port_blocks(model.B, model.C, model.D, supply)
+        operator = ShiftInverted(shifted, len(shifts), *blocks, units)
+        start = np.tile(np.random.default_rng(0).standard_normal(len(units)), (len(shifts), 1))
+        for steps in STEPS:
+            ritz = arnoldi(operator, operator(start + 0j), steps)
+            size = np.abs(ritz.values)
+            converged = (ritz.residuals <= CONVERGED * size) & (
+                size > 1e-4 * size.max(axis=1)[:, None]
+            )
+            if converged[size >= 0.7 * size.max(axis=1, keepdims=True)].all():
+                break
+        else:
+            return None
+        order = np.argsort(~converged, axis=1, kind="stable")[:, : converged.sum(axis=1).max()]
+        rows = np.arange(len(shifts))[:, None]
+        images, ports = operator.with_ports(ritz.coefficients[rows, order] @ ritz.basis)
+        vectors = np.concatenate([images * units, ports], axis=-1)
+        values = 1j * shifts[:, None] + 1 / ritz.values[rows, order]
+
+        kept: list[tuple[complex, Array, Array]] = []
+        imaginary = []
+        for here, vector, count in zip(values, vectors, converged.sum(axis=1), strict=True):
+            right, partner = _mirror_images(here[:count])
+            for j in np.flatnonzero(right):
+                twin = complex(here[j].real, abs(here[j].imag))
+                if all(
+                    abs(twin - complex(v.real, abs(v.imag))) > 1e-7 * twin.real for v, _, _ in kept
+                ):
+                    kept.append((here[j], vector[j], vector[partner[j]].conj()))
+            lone = (
+                ~right
+                & ~right[partner]
+                & (np.abs(here[:count].real) <= 1e-6 * np.abs(here[:count]))
+            )
+            imaginary.append(here[:count][lone])
+        if not kept:
+            return None
+        return Eigenpairs(*(np.array(part) for part in zip(*kept, strict=True))), np.concatenate(
+            imaginary
+        )

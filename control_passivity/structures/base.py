@@ -1,0 +1,186 @@
+"""The paper's linear map L: what may change, and in which norm."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from ..core.model import Array, Change, Factors, Model
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """Vectors in the space of Z, one per row j, kept as ``Re(left[j] right[j]')``."""
+
+    left: Array
+    right: Array
+
+    @classmethod
+    def of_rows(cls, rows: Array) -> Normals:
+        return cls(np.ones((len(rows), 1)), rows)
+
+    def __getitem__(self, which: Array) -> Normals:
+        return Normals(self.left[which], self.right[which])
+
+    def joined(self, other: Normals) -> Normals:
+        return Normals(np.vstack([self.left, other.left]), np.vstack([self.right, other.right]))
+
+    def scaled(self, factors: Array) -> Normals:
+        return Normals(self.left * factors[:, None], self.right)
+
+    def inner(self, other: Normals) -> Array:
+        """All inner products with the other's rows."""
+        if np.isrealobj(self.right):
+            return np.asarray((self.left @ other.left.T) * (self.right @ other.right.T))
+        plain = (self.left @ other.left.T) * (self.right @ other.right.T)
+        crossed = (self.left.conj() @ other.left.T) * (self.right.conj() @ other.right.T)
+        return np.asarray((plain.real + crossed.real) / 2)
+
+    def norms(self) -> Array:
+        # With the phase that makes left' left real, the two real outer products are orthogonal,
+        # so nothing cancels.
+        phase = np.exp(0.5j * np.angle((self.left**2).sum(axis=1)))[:, None]
+        left, right = self.left / phase, self.right * phase
+        squares = [
+            (part(left) ** 2).sum(1) * (part(right) ** 2).sum(1) for part in (np.real, np.imag)
+        ]
+        return np.asarray(np.sqrt(squares[0] + squares[1]))
+
+    def times(self, Z: Array) -> Array:
+        """The inner product of each row with Z."""
+        matrix = Z.reshape(self.left.shape[1], self.right.shape[1])
+        return np.asarray((self.left * (self.right @ matrix.T)).sum(axis=1).real)
+
+    def combined(self, weights: Array) -> Array:
+        """The weighted sum of the rows."""
+        return np.asarray(((self.left.T * weights) @ self.right).real.ravel())
+
+    def rows(self) -> Array:
+        products = (self.left[:, :, None] * self.right[:, None, :]).real
+        return products.reshape(len(products), products.shape[1] * products.shape[2])
+
+
+class Structure(ABC):
+    """A change ``L[Z]`` of the model, of size ``norm(Z)``. Z is a flat vector.
+
+    Attributes: `shape` is that of the paper's matrix Z, and `blocks` names those of A, B, C and D
+    that L can touch. `symmetric` says that cuts must come from symmetric pairs, and `offset` is
+    the size of a part of the change that is there at Z = 0 already.
+    """
+
+    shape: tuple[int, ...]
+    blocks: str
+    symmetric = False
+    offset = 0.0
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def affine(self) -> bool:
+        """Whether H is affine in Z, which makes passivity a convex constraint."""
+        return not {"A", "B"} & set(self.blocks)
+
+    @abstractmethod
+    def apply(self, Z: Array) -> Change:
+        """L[Z]."""
+
+    @abstractmethod
+    def adjoint(self, factors: Factors) -> Array:
+        """L* of each gradient, as rows."""
+
+    @abstractmethod
+    def coordinates(self, change: Change) -> Array:
+        """The Z whose change is nearest to the given one."""
+
+    def normals(self, factors: Factors) -> Normals:
+        """The rows of `adjoint`, in factored form where that is smaller."""
+        return Normals.of_rows(self.adjoint(factors))
+
+    def length(self, Z: Array) -> float:
+        """The size of the change without any damping."""
+        return float(np.linalg.norm(Z))
+
+    def unseen(self, Z: Array) -> float:
+        """The part of `length` that only bounds the change where the weight does not look."""
+        return 0.0
+
+    def distance(self, Z: Array) -> float:
+        """The size of the change, in the norm asked for."""
+        return self.seen(self.length(Z), Z)
+
+    def seen(self, length: float, Z: Array) -> float:
+        """A length, or a bound on one, less the `unseen` part of Z."""
+        unseen = self.unseen(Z)
+        return math.sqrt(max(length**2 - unseen**2, 0.0)) if unseen else length
+
+    def envelope(self) -> tuple[Array, Array] | None:
+        """P and Q such that each L[Z] is ``P Delta Q`` with ``norm(Delta, 2) <= norm(Z)``."""
+        return None
+
+    def bulk(self, change: Change) -> float:
+        """The size of the entries of a change, where the norm may hide it; otherwise 0."""
+        return 0.0
+
+    def damped(self, price: float) -> Structure:
+        """The same changes, with `price` times their `bulk` added to the norm, in squares."""
+        return self
+
+
+class MatrixStructure(Structure):
+    """A structure given on the whole matrix X, with the Frobenius norm of Z."""
+
+    def __init__(self, model: Model, support: Array) -> None:
+        self._n, self._matrix_shape, self._support = model.n, support.shape, support
+        parts = zip("ABCD", split(support, model.n), strict=True)
+        self.blocks = "".join(name for name, part in parts if part.any())
+
+    @abstractmethod
+    def to_matrix(self, Z: Array) -> Array:
+        """L[Z] as one matrix."""
+
+    @abstractmethod
+    def from_matrix(self, V: Array) -> Array:
+        """L*[V]."""
+
+    def apply(self, Z: Array) -> Change:
+        parts = zip("ABCD", split(self.to_matrix(Z), self._n), strict=True)
+        return Change(*(part if name in self.blocks else None for name, part in parts))
+
+    def adjoint(self, factors: Factors) -> Array:
+        pairs = zip(factors.left(), factors.right(), strict=True)
+        rows = [self.from_matrix(np.outer(left, right).real) for left, right in pairs]
+        return np.array(rows).reshape(len(rows), self.size)
+
+    def selectors(self) -> tuple[Array, Array]:
+        """The rows and the columns of X that can change, as an `envelope` of unit gain."""
+        rows, columns = (np.eye(size) for size in self._matrix_shape)
+        return rows[:, self._support.any(axis=1)], columns[self._support.any(axis=0)]
+
+    def joined(self, change: Change) -> Array:
+        """A change as one matrix."""
+        V = np.zeros(self._matrix_shape)
+        for part, block in zip(split(V, self._n), change, strict=True):
+            if block is not None:
+                part[...] = block
+        return V
+
+    def coordinates(self, change: Change) -> Array:
+        V = self.joined(change)
+        L = LinearOperator(
+            (V.size, self.size),
+            matvec=lambda Z: self.to_matrix(Z).ravel(),
+            rmatvec=lambda W: self.from_matrix(W.reshape(V.shape)),
+            dtype=float,
+        )
+        return np.asarray(lsqr(L, V.ravel(), atol=1e-14, btol=1e-14, conlim=0)[0])
+
+
+def split(X: Array, n: int) -> tuple[Array, Array, Array, Array]:
+    """Views of the four blocks."""
+    return X[:n, :n], X[:n, n:], X[n:, :n], X[n:, n:]

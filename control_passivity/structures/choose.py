@@ -1,0 +1,201 @@
+"""From the options `perturb`, `weight` and `preserve` to a `Structure`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control.exception import ControlArgument, ControlDimension
+from scipy.sparse import issparse
+
+from ..backends.protocol import Backend
+from ..core.kinds import Kind
+from ..core.model import Array, Model
+from ..core.resolvent import Resolvent
+from ..core.response import Response
+from ..errors import PassivityError
+from .base import Structure, split
+from .entries import Custom, LinearStructure, Masked
+from .metric import Metric, gramian_metric, weighted_metric
+from .preserve import Equalities, Restricted, same_dc, symmetric_change, symmetric_slope
+from .weighted import Weighted, WeightedMask
+from .weights import Band, Samples, Weight, quadrature
+
+#: Relative asymmetry of H up to which a model counts as reciprocal. Fitting symmetric data
+#: leaves a few digits more than rounding; measured data differ by far more.
+RECIPROCAL = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """What may change and how it is measured, checked against one model.
+
+    A change of B and D alone is solved as one of C and D of the `transposed` model. `entries`
+    is then transposed too. It is None where whole `blocks` change.
+    """
+
+    blocks: str
+    entries: Array | LinearStructure | None
+    weight: str | Weight
+    preserve: frozenset[str] = frozenset()
+    transposed: bool = False
+
+    @property
+    def affine(self) -> bool:
+        return not {"A", "B"} & set(self.blocks)
+
+    @property
+    def foldable(self) -> bool:
+        """Whether the norm treats all copies of a shared system alike."""
+        return not (isinstance(self.weight, Response) and self.weight.model.D.size > 1)
+
+    def describe(self) -> str:
+        blocks = self.blocks.replace("C", "B") if self.transposed else self.blocks
+        what = " and ".join(filter(None, [", ".join(blocks[:-1]), blocks[-1:]])) or "nothing"
+        if self.entries is not None:
+            what = f"a structure in {what}"
+        if isinstance(self.weight, str):
+            return f"{what}, {self.weight.capitalize()} norm"
+        if isinstance(self.weight, Response):
+            return f"{what}, frequency-weighted H2 norm"
+        return f"{what}, norm over {'the ' * isinstance(self.weight, Band)}{self.weight}"
+
+
+def _entries(model: Model, perturb: Any) -> tuple[str, Array | LinearStructure | None]:
+    """The blocks that `perturb` touches, and its mask or map unless they are whole."""
+    if isinstance(perturb, str):
+        if not perturb or not set(perturb.upper()) <= set("ABCD"):
+            raise ControlArgument(f"unknown perturb {perturb!r}; name blocks, as in 'C' or 'ABCD'")
+        return "".join(sorted(set(perturb.upper()))), None
+    if isinstance(perturb, LinearStructure):
+        blocks = Custom(model, perturb).blocks
+    else:
+        perturb = np.asarray(perturb.toarray() if issparse(perturb) else perturb)
+        if perturb.dtype.kind not in "biuf" or not np.isin(perturb, (0, 1)).all():
+            raise ControlArgument(
+                "perturb must be a string of blocks, a boolean mask or a LinearStructure"
+            )
+        shape = (model.n + model.p, model.n + model.m)
+        if perturb.shape != shape:
+            raise ControlDimension(
+                f"the mask must have the shape of [[A, B], [C, D]], {shape}, not {perturb.shape}"
+            )
+        perturb = perturb.astype(bool)
+        blocks = Masked(model, perturb).blocks
+    if not blocks:
+        raise PassivityError("perturb allows no entry to change")
+    return blocks, perturb
+
+
+def _preserved(preserve: Any) -> frozenset[str]:
+    names = [] if preserve is None else [preserve] if isinstance(preserve, str) else preserve
+    if not np.iterable(names) or not all(name in ("dc", "reciprocity") for name in names):
+        raise ControlArgument(f"unknown preserve {preserve!r}; use 'dc', 'reciprocity' or both")
+    return frozenset(names)
+
+
+def choose(model: Model, perturb: Any, weight: str | Weight | None, preserve: Any = None) -> Choice:
+    """Check the options, and fill in the default weight."""
+    blocks, entries = _entries(model, perturb)
+    if weight is None:
+        weight = "gramian" if entries is None and blocks in ("B", "C") else "frobenius"
+    choice = Choice(blocks, entries, weight, _preserved(preserve))
+    if blocks in ("B", "BD"):
+        entries = entries.T if isinstance(entries, np.ndarray) else entries
+        weight = Response(weight.model.transposed()) if isinstance(weight, Response) else weight
+        choice = Choice(blocks.replace("B", "C"), entries, weight, choice.preserve, True)
+    if choice.preserve and not choice.affine:
+        raise ControlArgument(
+            "preserve needs a change that is linear in the response: of C and D, or of B and D"
+        )
+    if weight != "frobenius":
+        _check_weight(model.transposed() if choice.transposed else model, choice)
+    return choice
+
+
+def _check_weight(model: Model, choice: Choice) -> None:
+    weight = choice.weight
+    if not choice.affine or isinstance(choice.entries, LinearStructure):
+        raise ControlArgument(
+            "this weight measures a change of C and D, or of B and D, given as blocks or as a "
+            "mask; for other structures use weight='frobenius'"
+        )
+    if isinstance(weight, Response) and weight.model.D.size > 1 and weight.model.p != model.m:
+        side = (
+            "inputs as the model has outputs"
+            if choice.transposed
+            else "outputs as the model has inputs"
+        )
+        raise ControlDimension(f"a weighting system must be SISO or have as many {side}")
+    if "D" in choice.blocks and not measures_feedthrough(weight, model):
+        raise ControlArgument(
+            "a change of D has an infinite norm under this weight; use a finite Band, Samples, "
+            "a strictly proper weighting system or weight='frobenius'"
+        )
+
+
+def measures_feedthrough(weight: str | Weight, model: Model) -> bool:
+    """Whether a change of D has a finite norm."""
+    if model.time.dt or weight == "frobenius" or isinstance(weight, Samples):
+        return True
+    if isinstance(weight, Response):
+        return not weight.model.D.any()
+    return isinstance(weight, Band) and bool(np.isfinite(weight.high))
+
+
+def _metric(choice: Choice, resolvent: Resolvent, backend: Backend) -> Metric:
+    moves_D = "D" in choice.blocks
+    if isinstance(choice.weight, str) and choice.weight == "frobenius":
+        identity = np.eye(len(resolvent.A) + moves_D * resolvent.B.shape[1])
+        return Metric(identity, identity, np.ones(len(identity)))
+    if isinstance(choice.weight, str):
+        return gramian_metric(resolvent, backend, float(moves_D))
+    # In the full-band norm, a change of D counts as if it lasted up to the largest pole.
+    bandwidth = 1.0 if resolvent.time.dt else np.abs(resolvent.poles).max(initial=0.0) / np.pi
+    full = gramian_metric(resolvent, backend, moves_D * np.sqrt(bandwidth or 1.0))
+    return weighted_metric(
+        full, resolvent, quadrature(choice.weight, resolvent.poles, resolvent.time)
+    )
+
+
+def _unrestricted(choice: Choice, response: Response, backend: Backend) -> Structure:
+    model, resolvent, entries = response.model, response.resolvent, choice.entries
+    if isinstance(entries, LinearStructure):
+        return Custom(model, entries, choice.transposed)
+    if entries is None and choice.blocks in ("C", "CD"):
+        symmetric = "reciprocity" in choice.preserve and resolvent.copies > 1
+        return Weighted(resolvent, model.p, _metric(choice, resolvent, backend), symmetric)
+    if entries is None:
+        entries = np.zeros((model.n + model.p, model.n + model.m), bool)
+        for name, part in zip("ABCD", split(entries, model.n), strict=True):
+            part[...] = name in choice.blocks
+    if choice.weight == "frobenius":
+        return Masked(model, entries)
+    whole = Resolvent(model, fold=False) if resolvent.copies > 1 else resolvent
+    return WeightedMask(model, entries, _metric(choice, whole, backend))
+
+
+def build(
+    choice: Choice, response: Response, backend: Backend, repair: Kind | None = None
+) -> Structure:
+    """The structure for the model of `response`, which is transposed already if need be.
+
+    With `repair`, it also has the equalities that passivity of that kind implies.
+    """
+    structure = _unrestricted(choice, response, backend)
+    model, equalities = response.model, list[Equalities | None]()
+    if "dc" in choice.preserve:
+        if isinstance(structure, Weighted):
+            structure = structure.pinned(model.time.points(np.zeros(1)))
+        else:
+            equalities.append(same_dc(response))
+    if "reciprocity" in choice.preserve and model.m > 1 and not structure.symmetric:
+        equalities.append(symmetric_change(response, structure.size))
+    if repair is not None and structure.affine:
+        if "dc" in choice.preserve:
+            equalities.append(symmetric_slope(response, repair, 0.0))
+        if "D" not in structure.blocks and not model.time.dt:
+            equalities.append(symmetric_slope(response, repair, np.inf))
+    needed = [each for each in equalities if each is not None]
+    return Restricted(structure, needed) if needed and structure.size else structure

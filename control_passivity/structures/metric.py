@@ -1,0 +1,106 @@
+"""Coordinates in which a weighted norm of a row of [C, D] is the Euclidean norm."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from ..backends.protocol import Backend
+from ..core.model import Array
+from ..core.resolvent import Resolvent
+from ..core.response import BATCH
+from ..core.scaling import largest_by_group
+from ..errors import PassivityError
+from .weights import Quadrature
+
+#: Directions of the Gramian factor weaker than this, relatively, are left alone: using them
+#: takes entries in C so large that rounding would cost half of the digits of H.
+RESOLVED = 1e-8
+#: A weighted norm charges every change at least this fraction, in squares, of what it charges
+#: the dearest change of the same full-band size. That bounds what happens outside the band.
+FLOOR = 1e-12
+
+
+class Metric(NamedTuple):
+    """A row z of Z changes a row of [C, D] by ``z F'``, and ``row L`` gives z back.
+
+    `units` are the natural sizes of the signals that the entries of the row multiply. The part of
+    the norm that is only the `FLOOR` is the norm of ``z floor``.
+    """
+
+    F: Array
+    L: Array
+    units: Array
+    floor: Array | None = None
+
+    def restricted(self, entries: Array) -> Metric:
+        """The same norm on the rows that are zero outside `entries`."""
+        inner = _whitened(self.L[entries], self.units[entries])
+        F, L = np.zeros((2, len(self.F), inner.F.shape[1]))
+        F[entries], L[entries] = inner.F, inner.L
+        return Metric(F, L, self.units, None if self.floor is None else F.T @ self.L @ self.floor)
+
+    def rotated(self, basis: Array) -> Metric:
+        """The same norm on the span of orthonormal combinations of the columns."""
+        floor = None if self.floor is None else basis.T @ self.floor
+        return Metric(self.F @ basis, self.L @ basis, self.units, floor)
+
+    def unseen(self, z: Array) -> float:
+        """The part of the norm of these rows of Z that the weight itself does not see."""
+        return 0.0 if self.floor is None else float(np.linalg.norm(z @ self.floor))
+
+
+def _whitened(L: Array, units: Array) -> Metric:
+    """The metric of the norm ``norm(row L)``, on the directions that rounding resolves."""
+    if not L.size:
+        return Metric(*np.zeros((2, len(L), 0)), units)
+    square = la.qr((L / units[:, None]).T, mode="r", check_finite=False)[0][: len(L)].T
+    U, strength, _ = np.linalg.svd(square, full_matrices=False)
+    kept = strength > RESOLVED * strength[0]
+    U, strength = U[:, kept], strength[kept]
+    return Metric(U / strength / units[:, None], U * strength * units[:, None], units)
+
+
+def gramian_metric(resolvent: Resolvent, backend: Backend, feedthrough: float = 0.0) -> Metric:
+    """The H2 norm of a change of C; with `feedthrough`, that multiple of the change of D too."""
+    L = resolvent.gramian_factor(backend)
+    sizes = np.linalg.norm(L, axis=1) / resolvent.scales
+    sizes = largest_by_group(sizes, resolvent.pattern.loops)
+    metric = _whitened(L, resolvent.scales * np.where(sizes > 0, sizes, 1.0))
+    if not feedthrough:
+        return metric
+    D = np.eye(resolvent.B.shape[1]) * feedthrough
+    units = np.append(metric.units, np.diag(D))
+    return Metric(la.block_diag(metric.F, np.linalg.inv(D)), la.block_diag(metric.L, D), units)
+
+
+def weighted_metric(full: Metric, resolvent: Resolvent, rule: Quadrature) -> Metric:
+    """The norm of `rule`, on the directions of the full-band metric."""
+    n, size = len(resolvent.A), full.F.shape[1]
+    inputs = resolvent.B.shape[1]
+    to_basis, gram = resolvent.V.T @ full.F[:n], np.zeros((size, size))
+    step = max(BATCH // max(n * inputs, 1), 1)
+    for start in range(0, len(rule.nu), step):
+        points, weights = (
+            resolvent.time.points(rule.nu[start : start + step]),
+            rule.weights[start : start + step],
+        )
+        basis = (resolvent.columns(points).reshape(len(points) * inputs, n) @ to_basis).reshape(
+            len(points), inputs, size
+        )
+        if len(full.F) > n:
+            basis += full.F[n:]
+        basis = basis * weights if weights.shape[1:] == (1, 1) else weights.swapaxes(1, 2) @ basis
+        basis = basis.reshape(len(points) * basis.shape[1], size)
+        stacked = np.vstack([basis.real, basis.imag])
+        gram += stacked.T @ stacked
+    if not size:
+        return full
+    values, vectors = np.linalg.eigh(gram)
+    if values[-1] <= 0:
+        raise PassivityError("the weight is zero wherever the model can change; use another weight")
+    root = np.sqrt(np.maximum(values, 0) + FLOOR * values[-1])
+    floor = np.diag(np.sqrt(FLOOR * values[-1]) / root)
+    return Metric(full.F @ vectors / root, full.L @ vectors * root, full.units, floor)

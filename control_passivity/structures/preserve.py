@@ -1,0 +1,129 @@
+"""Linear equalities on the change: what the user preserves, and what the limit forces."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.kinds import Kind
+from ..core.model import Array, Change, Factors
+from ..core.response import Response
+from ..errors import InfeasibleError
+from .base import Structure
+
+#: Equalities whose normalized rows are dependent to within this count as one.
+DEPENDENT = 1e-12
+#: Relative to the peak gain, a value of H with less room than this is on the limit.
+ON_LIMIT = 1e-12
+
+
+class Equalities(NamedTuple):
+    """``<plus[j] - minus[j], change> = values[j]``, with the gradients in factored form."""
+
+    plus: Factors
+    minus: Factors | None
+    values: Array
+
+
+class Restricted(Structure):
+    """The changes of another structure that meet `equalities`: its ``start + P Z``.
+
+    P projects on the solutions of the homogeneous equalities, and `start` is orthogonal to them.
+    """
+
+    def __init__(self, inner: Structure, equalities: list[Equalities]) -> None:
+        self._inner, self._equalities = inner, equalities
+        self.shape, self.blocks = inner.shape, inner.blocks
+        parts = [_normalized(inner, each) for each in equalities]
+        rows, values = np.vstack([r for r, _ in parts]), np.concatenate([v for _, v in parts])
+        U, strength, directions = np.linalg.svd(rows, full_matrices=False)
+        kept = strength > DEPENDENT * np.sqrt(len(rows))
+        self._fixed = directions[kept]
+        self._start = (values @ U[:, kept] / strength[kept]) @ self._fixed
+        if np.linalg.norm(rows @ self._start - values) > 1e-6 * np.linalg.norm(values):
+            raise InfeasibleError(
+                "where H is fixed on the passivity limit, its slope must be symmetric (for D = 0: "
+                "C B), and this structure cannot make it so; allow more entries, or D, to change"
+            )
+        self.offset = float(np.linalg.norm(self._start))
+
+    def _free(self, Z: Array) -> Array:
+        return np.asarray(Z - (Z @ self._fixed.T) @ self._fixed)
+
+    def apply(self, Z: Array) -> Change:
+        return self._inner.apply(self._start + self._free(Z))
+
+    def adjoint(self, factors: Factors) -> Array:
+        rows = self._inner.adjoint(factors)
+        free = self._free(self._free(rows))  # twice, as most of a row may cancel
+        lost = np.linalg.norm(free, axis=1) <= DEPENDENT * np.linalg.norm(rows, axis=1)
+        free[lost] = 0
+        return free
+
+    def coordinates(self, change: Change) -> Array:
+        return self._free(self._inner.coordinates(change))
+
+    def length(self, Z: Array) -> float:
+        return self._inner.length(self._start + self._free(Z))
+
+    def unseen(self, Z: Array) -> float:
+        return self._inner.unseen(self._start + self._free(Z))
+
+    def envelope(self) -> tuple[Array, Array] | None:
+        return None if self.offset else self._inner.envelope()
+
+    def bulk(self, change: Change) -> float:
+        return self._inner.bulk(change)
+
+    def damped(self, price: float) -> Structure:
+        return Restricted(self._inner.damped(price), self._equalities)
+
+
+def _normalized(structure: Structure, equalities: Equalities) -> tuple[Array, Array]:
+    """The rows and values, scaled by the size of the terms so that cancellation stays visible."""
+    plus = structure.adjoint(equalities.plus)
+    minus = 0 * plus if equalities.minus is None else structure.adjoint(equalities.minus)
+    size = np.linalg.norm(plus, axis=1) + np.linalg.norm(minus, axis=1)
+    size[size == 0] = 1
+    return (plus - minus) / size[:, None], equalities.values / size
+
+
+def same_dc(response: Response) -> Equalities:
+    """H(0) stays."""
+    p, m = response.model.D.shape
+    u, v = np.repeat(np.eye(p), m, axis=0), np.tile(np.eye(m), (p, 1))
+    return Equalities(response.factors(np.zeros(p * m), u, v, False), None, np.zeros(p * m))
+
+
+def symmetric_change(response: Response, unknowns: int) -> Equalities:
+    """The change of H is symmetric: random probes, at every grid frequency, of its skew part."""
+    grid, m = response.resolvent.grid, response.model.m
+    nu = np.resize(grid, 2 * max(len(grid), unknowns))
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((2, len(nu), m)) + 1j * rng.standard_normal((2, len(nu), m))
+    plus, minus = (response.factors(nu, u.conj(), v, False) for u, v in ((a, b), (b, a)))
+    return Equalities(plus, minus, np.zeros(len(nu)))
+
+
+def symmetric_slope(response: Response, kind: Kind, nu: float) -> Equalities | None:
+    """What passivity next to nu = 0 or inf demands, if H there is fixed and on the limit.
+
+    On the pairs (U, V) that are on the limit, the first-order term of H must be symmetric: its
+    skew part would violate on one side of the axis. Cuts could only approach such an equality.
+    """
+    model, resolvent = response.model.explicit, response.resolvent
+    excess, U, V = (each[0] for each in kind.directions(response(np.array([nu])).real))
+    on_limit = excess >= -ON_LIMIT * response.gain
+    if on_limit.sum() < 2:
+        return None
+    U, V = U[on_limit], V[on_limit]
+    slope = V @ model.B.T
+    for _ in range(2 if nu == 0 else 0):
+        slope = resolvent.solve(model.time.points(np.zeros(len(V))), slope).real
+    i, j = np.triu_indices(len(V), 1)
+    present = U @ model.C @ slope.T
+    skew = present[j, i] - present[i, j]
+    skew[np.abs(skew) <= ON_LIMIT * np.abs(present).max()] = 0
+    plus, minus = (Factors(None, U[a], slope[b], 0 * V[b]) for a, b in ((i, j), (j, i)))
+    return Equalities(plus, minus, skew)

@@ -1,0 +1,145 @@
+"""Changes of C and D, measured by their effect on the response."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+import scipy.linalg as la
+
+from ..core.model import Array, Change, Factors, Model
+from ..core.resolvent import Resolvent
+from .base import MatrixStructure, Normals, Structure
+from .metric import Metric
+
+
+class Weighted(Structure):
+    """Every row of [C, D] changes in the same `Metric`.
+
+    Where the inputs drive copies of one system, as in a pole-residue fit, the metric is that of
+    one copy, and each entry of H is a row of its own. With `symmetric`, such rows (i, j) and
+    (j, i) change alike.
+    """
+
+    def __init__(self, resolvent: Resolvent, outputs: int, metric: Metric, symmetric: bool = False):
+        self._resolvent, self.metric, self.symmetric = resolvent, metric, symmetric
+        self._n, self._rank = len(resolvent.A), metric.F.shape[1]
+        self._damping = np.ones(self._rank)
+        self._F = metric.F
+        self.shape = (outputs, resolvent.copies * self._rank)
+        self.blocks = "CD" if len(metric.F) > self._n else "C"
+
+    def _symmetrized(self, Z: Array) -> Array:
+        """Rows of Z's size, indexed [row, output, copy, direction]."""
+        Z = Z.reshape(len(Z), self.shape[0], self._resolvent.copies, self._rank)
+        return (Z + Z.swapaxes(1, 2)) / 2 if self.symmetric else Z
+
+    def _folded(self, C: Array | None, D: Array | None) -> Array:
+        """Rows of [C, D] as rows over one copy."""
+        count = len(C) if C is not None else self.shape[0]
+        rows = count * self._resolvent.copies
+        states = np.zeros((rows, self._n)) if C is None else self._resolvent.fold(C)
+        if self.blocks == "C":
+            return states
+        inputs = len(self._F) - self._n
+        return np.hstack(
+            [states, np.zeros((rows, inputs)) if D is None else D.reshape(rows, inputs)]
+        )
+
+    def apply(self, Z: Array) -> Change:
+        outputs, copies = self.shape[0], self._resolvent.copies
+        rows = Z.reshape(outputs * copies, self._rank) @ self._F.T
+        if self.symmetric:
+            square = rows.reshape(outputs, copies, -1)
+            rows = ((square + square.swapaxes(0, 1)) / 2).reshape(rows.shape)
+        D = rows[:, self._n :].reshape(outputs, -1) if self.blocks == "CD" else None
+        return Change(C=self._resolvent.unfold(rows[:, : self._n]), D=D)
+
+    def normals(self, factors: Factors) -> Normals:
+        rows = self._folded(factors.state, factors.input)
+        both = np.vstack([rows.real, rows.imag]) @ self._F
+        right = both[: len(rows)] + 1j * both[len(rows) :]
+        return Normals(factors.output + 0j, right.reshape(len(factors.output), self.shape[1]))
+
+    def adjoint(self, factors: Factors) -> Array:
+        rows = self.normals(factors).rows()
+        return self._symmetrized(rows).reshape(rows.shape)
+
+    def coordinates(self, change: Change) -> Array:
+        rows = self._folded(change.C, change.D) @ self.metric.L / self._damping
+        return self._symmetrized(rows[None]).ravel()
+
+    def length(self, Z: Array) -> float:
+        return float(np.linalg.norm(self._symmetrized(Z[None]) * self._damping))
+
+    def unseen(self, Z: Array) -> float:
+        return self.metric.unseen(self._symmetrized(Z[None]) * self._damping)
+
+    def envelope(self) -> tuple[Array, Array]:
+        resolvent, outputs = self._resolvent, self.shape[0]
+        n, inputs = resolvent.index.size, resolvent.copies * resolvent.B.shape[1]
+        rows = np.einsum("ab,ir->arbi", np.eye(resolvent.copies), self._F).reshape(-1, len(self._F))
+        D = (
+            rows[:, self._n :].reshape(self.shape[1], -1)
+            if self.blocks == "CD"
+            else np.zeros((self.shape[1], inputs))
+        )
+        return np.eye(n + outputs, outputs, -n), np.hstack(
+            [resolvent.unfold(rows[:, : self._n]), D]
+        )
+
+    def bulk(self, change: Change) -> float:
+        return float(np.linalg.norm(self._folded(change.C, change.D) * self.metric.units))
+
+    def damped(self, price: float) -> Structure:
+        F, units = self.metric.F, self.metric.units
+        _, bulk, rotation = np.linalg.svd(F * units[:, None], full_matrices=False)
+        other = copy.copy(self)
+        other.metric = self.metric.rotated(rotation.T)
+        other._damping = 1 / np.hypot(1, price * bulk)
+        other._F = other.metric.F * other._damping
+        return other
+
+    def pinned(self, point: Array) -> Weighted:
+        """The changes that leave H as it is at one real point s or z."""
+        resolvent, F = self._resolvent, self.metric.F
+        effect = (resolvent.columns(point)[0] @ resolvent.V.T).real @ F[: self._n]
+        if self.blocks == "CD":
+            effect += F[self._n :]
+        sizes = np.linalg.norm(effect, axis=1, keepdims=True)
+        free = la.null_space(effect / np.where(sizes > 0, sizes, 1.0)) if self._rank else np.eye(0)
+        return Weighted(resolvent, self.shape[0], self.metric.rotated(free), self.symmetric)
+
+
+class WeightedMask(MatrixStructure):
+    """A weighted norm on some entries of [C, D]: each row has a metric of its own."""
+
+    def __init__(self, model: Model, mask: Array, metric: Metric) -> None:
+        super().__init__(model, mask)
+        self._metrics = [metric.restricted(row[: len(metric.F)]) for row in mask[model.n :]]
+        self._ends = np.cumsum([row.F.shape[1] for row in self._metrics])
+        self._width = len(metric.F)
+        self.shape = (int(self._ends[-1]),)
+
+    def to_matrix(self, Z: Array) -> Array:
+        change = np.zeros(self._matrix_shape)
+        parts = zip(self._metrics, np.split(Z, self._ends[:-1]), strict=True)
+        change[self._n :, : self._width] = [row.F @ z for row, z in parts]
+        return change
+
+    def unseen(self, Z: Array) -> float:
+        parts = zip(self._metrics, np.split(Z, self._ends[:-1]), strict=True)
+        return float(np.linalg.norm([row.unseen(z) for row, z in parts]))
+
+    def from_matrix(self, V: Array) -> Array:
+        parts = zip(V[self._n :, : self._width], self._metrics, strict=True)
+        return np.concatenate([v @ row.F for v, row in parts])
+
+    def adjoint(self, factors: Factors) -> Array:
+        right = factors.right()[:, : self._width]
+        parts = zip(factors.output.T, self._metrics, strict=True)
+        return np.hstack([(left[:, None] * right).real @ row.F for left, row in parts])
+
+    def coordinates(self, change: Change) -> Array:
+        parts = zip(self.joined(change)[self._n :, : self._width], self._metrics, strict=True)
+        return np.concatenate([v @ row.L for v, row in parts])
