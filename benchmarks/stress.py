@@ -30,7 +30,9 @@ def attempt(seed: int) -> tuple[str, float, float, str]:
         warnings.filterwarnings("ignore", message="D (itself|is on)")
         model, kind, dt, text = generators.random_model(seed)
         # Every fourth model must also get a margin, a part of its slowest decay rate.
-        delta = None if seed % 4 else -0.05 * oracle.poles(model, dt).real.max()
+        # With D = 0 and more ports than states there is none.
+        plain = seed % 4 or (text.startswith("collocated") and len(model[3]) > len(model[0]))
+        delta = None if plain else -0.05 * oracle.poles(model, dt).real.max()
         text = f"seed {seed}: {text}" + ", with delta" * bool(delta)
         start = time.perf_counter()
         try:

@@ -99,7 +99,7 @@ def judge(response: Response, kind: Kind, found: Spectrum) -> Certificate:
     worst = int(np.lexsort((peaks.value, violates))[-1])
     # At infinite s the limit may be touched without any finite eigenvalue on the axis.
     finite = bool(time.dt) | (peaks.nu < FAR * response.resolvent.top)
-    touches = violates | ((peaks.value >= -tolerance) & finite)
+    touches = violates | ((peaks.value >= -tolerance / 16) & finite)
     margin = time.rates(found.values).real.min(initial=np.inf)
     offenders = peaks.nu[violates]
     return Certificate(

@@ -51,6 +51,9 @@ class Kind(Protocol):
     def symmetric_pair(self, u: Array, v: Array) -> tuple[Array, Array]:
         """For critical pairs of a symmetric H, as critical a pair with conj(u) v' symmetric."""
 
+    def dilation(self, p: int, m: int) -> tuple[Array, Array]:
+        """P and Q for which the excess is the largest eigenvalue of Re(P' H Q), less the bound."""
+
     def room(self, theta_D: float) -> float:
         """Minus the excess of a D that just meets the paper's threshold `theta_D`."""
 
@@ -107,6 +110,9 @@ class PositiveReal:
         real = _longer(v.real, v.imag).astype(complex)
         return -real, real
 
+    def dilation(self, p: int, m: int) -> tuple[Array, Array]:
+        return -np.eye(m), np.eye(m)
+
     def room(self, theta_D: float) -> float:
         return theta_D
 
@@ -149,6 +155,9 @@ class BoundedReal:
     def symmetric_pair(self, u: Array, v: Array) -> tuple[Array, Array]:
         takagi = _longer(v + u.conj(), 1j * (v - u.conj()))
         return takagi.conj(), takagi
+
+    def dilation(self, p: int, m: int) -> tuple[Array, Array]:
+        return np.sqrt(2) * np.eye(p, p + m), np.sqrt(2) * np.eye(m, p + m, p)
 
     def room(self, theta_D: float) -> float:
         return float(1 - np.sqrt(1 - theta_D)) if theta_D <= 1 else np.inf

@@ -147,6 +147,12 @@ class Resolvent:
         return float(np.abs(self.time.unwarp(self.poles)).max(initial=0.0)) or 1.0
 
     @cached_property
+    def bottom(self) -> float:
+        """The smallest pole that is not zero, likewise."""
+        size = np.abs(self.time.unwarp(self.poles))
+        return float(size[size > 0].min(initial=self.top))
+
+    @cached_property
     def grid(self) -> Array:
         """Frequencies from 0 to inf that resolve any response with these poles."""
         return frequency_grid(self.time.unwarp(self.poles), self.B.shape[1])

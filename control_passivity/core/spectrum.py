@@ -18,9 +18,9 @@ from .response import Response
 #: Rounding moves a double infinite eigenvalue to about 1 / sqrt(eps).
 INFINITE = 1e7
 #: With poles spread wider than this, the small eigenvalues come from a second solve in 1 / s.
-SPREAD = 1e9
-#: The half-size test squares the eigenvalues, so it allows only the square root of that spread.
-HALF_SIZE_SPREAD = np.sqrt(SPREAD)
+SPREAD = 1e8
+#: The half-size test squares the eigenvalues, so it allows only about the root of that spread.
+HALF_SIZE_SPREAD = 3e4
 #: Below this many states the full eigensolve costs too little to be worth halving.
 HALF_SIZE_STATES = 64
 
@@ -53,18 +53,13 @@ def _eigenvalues(pencil: Pencil, backend: Backend) -> Eigenvalues:
     return Eigenvalues(pencil.rate * (np.abs(values.real) + 1j * np.abs(values.imag)), method)
 
 
-def _pole_range(response: Response) -> tuple[float, float]:
-    size = np.abs(response.model.time.unwarp(response.resolvent.poles))
-    return float(size.min()), float(size.max())
-
-
 def spectrum(response: Response, supply: Supply, backend: Backend) -> Spectrum:
     """The zeros of the Popov function of a stable model."""
     model = response.model.continuous
     if not model.n:
         return Spectrum(np.zeros(0, complex), "scipy", 0)
     values, method = _eigenvalues(Pencil.of(model, supply), backend)
-    low, high = _pole_range(response)
+    low, high = response.resolvent.bottom, response.resolvent.top
     if high <= SPREAD * low:
         return Spectrum(values, method, 1)
     inverse = np.linalg.inv(model.A)
@@ -80,7 +75,7 @@ def limit_spectrum(response: Response, kind: Kind, backend: Backend) -> Spectrum
     """The Hamiltonian eigenvalues; by the half-size test for a large reciprocal fit."""
     model = response.model
     if backend.automatic and model.n >= HALF_SIZE_STATES and response.resolvent.copies > 1:
-        low, high = _pole_range(response)
+        low, high = response.resolvent.bottom, response.resolvent.top
         room = np.abs(kind.directions(response.on_grid[-1:]).excess).min()
         if (
             high <= HALF_SIZE_SPREAD * low

@@ -53,25 +53,28 @@ def is_stable(response: Response) -> bool:
     return bool((response.resolvent.decay > response.resolvent.drift).all())
 
 
-def pair_rows(problem: Problem, response: Response, nu: Array) -> Rows:
-    """Minus the excess of every critical pair at these frequencies."""
+def pair_rows(problem: Problem, response: Response, nu: Array, guard: float = 0.0) -> Rows:
+    """Minus the excess of every critical pair at these frequencies, less `guard` rounding errors."""
     excess, u, v = problem.kind.directions(response(nu))
     nu, noise = (np.repeat(each, excess.shape[1]) for each in (nu, response.noise(nu)))
     u, v = u.reshape(len(nu), u.shape[-1]), v.reshape(len(nu), v.shape[-1])
     gradients = problem.excess_gradients(response, nu, u, v)
     # What is on the limit to rounding, and cannot be moved, is not a violation.
     fixed = ~gradients.any(axis=1)
-    return Rows.of(-excess.ravel() + fixed * 8 * noise, -gradients, nu)
+    return Rows.of(-excess.ravel() + np.where(fixed, 8, -guard) * noise, -gradients, nu)
 
 
-def peak_rows(problem: Problem, response: Response, extra: Array, floor: float = -np.inf) -> Rows:
+def peak_rows(
+    problem: Problem, response: Response, extra: Array, floor: float = -np.inf, guard: float = 0.0
+) -> Rows:
     """Passivity at the peaks that reach `floor`, at the highest, and toward both ends."""
     kind, resolvent = problem.kind, response.resolvent
     grid = merged(resolvent.grid, extra) if len(extra) else resolvent.grid
     values = kind.excess(response(grid) if len(extra) else response.on_grid)
     # Next to its limits at 0 and inf, the excess ripples with rounding only.
-    near_dc = resolvent.grid[min(6, len(resolvent.grid) - 1)]
-    inner = ((grid > near_dc) & (grid < FAR * resolvent.top)) | (values > 8 * response.noise(grid))
+    inner = ((grid > resolvent.bottom / FAR) & (grid < FAR * resolvent.top)) | (
+        values > 8 * response.noise(grid)
+    )
     inner[[0, -1]] = True
     peaks = find_peaks(
         lambda nu: kind.excess(response(nu)),
@@ -84,7 +87,7 @@ def peak_rows(problem: Problem, response: Response, extra: Array, floor: float =
     ends = [0.0, np.inf]
     if "D" not in problem.structure.blocks and not response.model.time.dt:
         ends.append(FAR * resolvent.top)
-    return pair_rows(problem, response, np.union1d(peaks.nu, ends))
+    return pair_rows(problem, response, np.union1d(peaks.nu, ends), guard)
 
 
 def margin_rows(problem: Problem, response: Response, pairs: Eigenpairs, delta: float) -> Rows:

@@ -20,12 +20,9 @@ from ..core.model import Array
 from ..core.response import Response
 from ..errors import InfeasibleError
 from ..structures.base import Normals
-from .monitor import Interrupted
 from .problem import Goal, Problem
 from .qp import multipliers
 
-#: Rounds after which the method gives up; models with many ports take a few hundred at most.
-ROUNDS = 2000
 #: A cut that has had no multiplier for this many rounds is dropped.
 IDLE = 3
 #: The part of `rtol` that moving the cuts inward aims to spend.
@@ -34,15 +31,21 @@ SPENT = 0.8
 INCONSISTENT = 1e7
 #: No cut moves by more than this part of the gain, however cheap the norm makes that.
 DEEPEST = 1e-2
+#: Every cut moves by at least this many rounding errors, so that the margin is a real one.
+SHALLOWEST = 4.0
 
 
 class Cuts(NamedTuple):
-    """Frequencies and pairs, with ``Re(u* H v) - bound`` at the current model."""
+    """Frequencies and pairs, with ``Re(u* H v) - bound`` at the current model and its noise."""
 
     nu: Array
     u: Array
     v: Array
     excess: Array
+    noise: Array
+
+    def chosen(self, which: Array) -> Cuts:
+        return Cuts(*(part[which] for part in self))
 
 
 class ConvexResult(NamedTuple):
@@ -57,16 +60,15 @@ class ConvexResult(NamedTuple):
 Separator = Callable[[Problem, Response, Array], Cuts]
 
 
-def cuts_at(problem: Problem, nu: Array, H: Array, floor: Array) -> Cuts:
-    """The critical pairs of H[j] whose excess is above floor[j]."""
+def cuts_at(problem: Problem, nu: Array, H: Array, noise: Array) -> Cuts:
+    """The critical pairs of H[j] whose excess is positive."""
     excess, u, v = problem.kind.directions(H)
-    at, pair = np.nonzero(excess > floor[:, None])
-    u, v = u[at, pair], v[at, pair]
-    if not problem.structure.symmetric:
-        return Cuts(nu[at], u, v, excess[at, pair])
-    u, v = problem.kind.symmetric_pair(u, v)
-    value = np.einsum("jp,jpm,jm->j", u.conj(), H[at], v).real
-    return Cuts(nu[at], u, v, value - problem.kind.bound)
+    at, pair = np.nonzero(excess > 0)
+    u, v, excess = u[at, pair], v[at, pair], excess[at, pair]
+    if problem.structure.symmetric:
+        u, v = problem.kind.symmetric_pair(u, v)
+        excess = np.einsum("jp,jpm,jm->j", u.conj(), H[at], v).real - problem.kind.bound
+    return Cuts(nu[at], u, v, excess, noise[at])
 
 
 def violated_cuts(problem: Problem, response: Response, extra: Array) -> Cuts:
@@ -89,34 +91,52 @@ class Polyhedron:
         self.problem, self.goal = problem, goal
         self.normals: Normals | None = None
         self.gram = np.zeros((0, 0))
-        self.needed, self.weights, self.idle = np.zeros((3, 0))
-        self.shallowest, self.deepest = np.zeros((2, 0))
+        self.needed, self.weights, self.idle, self.shallowest, self.deepest = np.zeros((5, 0))
         self.Z, self.depth, self.bound = problem.zero, 0.0, 0.0
 
-    def add(self, cuts: Cuts, response: Response) -> None:
+    def add(self, cuts: Cuts, response: Response) -> bool:
+        """Add the cuts that are worth it; False if none is."""
+        if not len(cuts.nu):
+            return False
         problem = self.problem
         normals = problem.structure.normals(response.factors(cuts.nu, cuts.u, cuts.v, False))
         size = normals.norms()
+        # A violation that may be rounding is cut only if that is cheap: H may be fixed there.
+        real = np.abs(cuts.excess) > cuts.noise
+        worth = real | (SHALLOWEST * cuts.noise < 0.01 * size * np.linalg.norm(self.Z))
+        if not worth.all():
+            cuts, normals, size = cuts.chosen(worth), normals[worth], size[worth]
         if not size.all():
             omega = response.model.time.omega(cuts.nu[size == 0])[0]
             raise InfeasibleError(
                 f"no allowed change affects the violation at {omega:.6g} rad/s; "
                 "let more entries change (perturb), or preserve less"
             )
-        normals = normals.scaled(-1 / size)
+        if len(size):
+            self._append(cuts, normals.scaled(-1 / size), size)
+        return bool(len(size))
+
+    def _append(self, cuts: Cuts, normals: Normals, size: Array) -> None:
         needed = cuts.excess / size + normals.times(self.Z) + self.goal.min_radius
-        kept = self.idle < IDLE
+        kept = (self.idle < IDLE).nonzero()[0]
         self.normals = normals if self.normals is None else self.normals[kept].joined(normals)
-        count, block = kept.sum(), normals.inner(self.normals)
+        count, block = len(kept), normals.inner(self.normals)
         gram = np.empty((block.shape[1],) * 2)
         gram[:count, :count] = self.gram[kept][:, kept]
         gram[count:], gram[:count, count:] = block, block[:, :count].T
         self.gram = gram
-        self.needed = np.append(self.needed[kept], needed)
-        self.weights = np.append(self.weights[kept], np.zeros(len(size)))
-        self.idle = np.append(self.idle[kept], np.zeros(len(size)))
-        self.shallowest = np.append(self.shallowest[kept], response.noise(cuts.nu) / size)
-        self.deepest = np.append(self.deepest[kept], DEEPEST * problem.origin.gain / size)
+        old = np.array([self.needed, self.weights, self.idle, self.shallowest, self.deepest])
+        deepest = DEEPEST * self.problem.origin.gain / size
+        new = np.array([needed, 0 * size, 0 * size, SHALLOWEST * cuts.noise / size, deepest])
+        joined = np.concatenate([old[:, kept], new], axis=1)
+        self.needed, self.weights, self.idle, self.shallowest, self.deepest = joined
+
+    def _inconsistent(self) -> InfeasibleError:
+        return InfeasibleError(
+            "no model in this structure meets the request: the violations pull the allowed "
+            "entries in opposite directions; let more entries change (perturb)"
+            + (", or ask for a smaller min_radius" if self.goal.min_radius else "")
+        )
 
     def solve(self) -> None:
         """Move Z to the nearest point, with the depth at which that costs about `rtol`."""
@@ -128,42 +148,41 @@ class Polyhedron:
             self.weights = multipliers(self.gram, self.needed + inward, self.weights, tolerance)
             self.Z = self.normals.combined(self.weights)
             length, total = float(np.linalg.norm(self.Z)), self.weights.sum()
-            if length * INCONSISTENT <= total:
-                if self.depth:
-                    self.depth, self.weights = 0.0, 0 * self.weights
-                    continue
-                raise InfeasibleError(
-                    "no model in this structure meets the request: the violations pull the "
-                    "allowed entries in opposite directions; let more entries change (perturb)"
-                    + (", or ask for a smaller min_radius" if self.goal.min_radius else "")
-                )
-            if not length:
+            if not total:
                 return
+            if length * INCONSISTENT <= total:
+                if not self.depth:
+                    raise self._inconsistent()
+                self.depth, self.weights = 0.0, 0 * self.weights
+                continue
             self.bound = max(self.bound, self.weights @ self.needed / length)
             # The gap is meant for the distance, which leaves out the floor of a weighted norm.
-            rtol = self.goal.rtol * max(1 - (structure.unseen(self.Z) / length) ** 2, 0.01)
+            rtol = self.goal.rtol * structure.seen_part(self.Z)
             used, self.depth = self.depth, SPENT * rtol * self.bound * length / total
             if radius:  # the depth adds to the radius, which should be met as closely
-                self.depth = np.clip(rtol * radius, 0.01 * self.depth, self.depth)
+                self.depth = min(max(rtol * radius, 0.01 * self.depth), self.depth)
             if used and length <= (1 + rtol) * self.bound:
                 break
         self.idle = np.where(self.weights > 0, 0, self.idle + 1)
 
 
 def nearest_by_cuts(
-    problem: Problem, goal: Goal, separate: Separator = violated_cuts, ceiling: float | None = None
+    problem: Problem,
+    goal: Goal,
+    rounds: int,
+    separate: Separator = violated_cuts,
+    ceiling: float | None = None,
 ) -> ConvexResult | None:
     """The nearest passive model of an affine structure, certified, to within `rtol`.
 
-    A `ceiling` is for a damped structure, whose bound proves nothing about the norm asked for:
-    the run gives up, with None, once its distance is above that.
+    The run gives up, with None, after `rounds` or once its distance is above `ceiling`. That is
+    for a damped structure, whose bound proves nothing about the norm asked for.
     """
     polyhedron, structure, monitor = Polyhedron(problem, goal), problem.structure, problem.monitor
     extra, bound = np.zeros(0), structure.offset
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         response = problem.response_at(polyhedron.Z)
-        cuts = separate(problem, response, extra)
-        if not len(cuts.nu):
+        if not polyhedron.add(separate(problem, response, extra), response):
             certificate = problem.certify(response)
             if certificate.passive:
                 problem.offer(polyhedron.Z)
@@ -171,8 +190,8 @@ def nearest_by_cuts(
                 return ConvexResult(polyhedron.Z, bound, certificate)
             nu = certificate.offenders
             extra = np.concatenate([extra, nu, certificate.bands.ravel()])
-            cuts = cuts_at(problem, nu, *response.accurate(nu, problem.kind))
-        polyhedron.add(cuts, response)
+            H, tolerance = response.accurate(nu, problem.kind)
+            polyhedron.add(cuts_at(problem, nu, H, tolerance / 2), response)
         polyhedron.solve()
         bound = float(np.hypot(polyhedron.bound, structure.offset))
         if ceiling is None:
@@ -180,4 +199,4 @@ def nearest_by_cuts(
         elif structure.distance(polyhedron.Z) > ceiling:
             return None
         monitor.step(structure.distance(polyhedron.Z), np.nan, "cut")
-    raise Interrupted(f"the cutting planes did not converge in {ROUNDS} rounds; try a larger rtol")
+    return None

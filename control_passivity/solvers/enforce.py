@@ -10,23 +10,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..assessment.certificate import Certificate
-from ..core.model import Array, Change
+from ..core.model import Array
 from ..core.response import Response
 from ..errors import InfeasibleError
 from .anchor import anchor, first_toward
 from .constraints import is_stable
-from .cuts import ConvexResult, nearest_by_cuts, violated_cuts
+from .convex import nearest_convex
+from .cuts import violated_cuts
 from .descent import descend, restore
 from .flow import Flow
 from .lowrank import Full, LowRank
 from .outer import iterate
 from .problem import Goal, Outcome, Problem
 from .requirements import Point, Requirements
-from .scan import radius_cuts
 from .tracking import TRACKED_STATES
 
-#: A change whose entries exceed those of the model by this factor is worth taming.
-WILD = 3.0
 #: Times that a local solver may resume after the certificate has shown it something new.
 ATTEMPTS = 8
 #: A delta below this part of the largest pole is not approached from a wider margin.
@@ -52,36 +50,6 @@ def _outcome(problem: Problem, Z: Array, bound: float | None, certificate: Certi
     distance = problem.structure.distance(Z)
     bound = None if bound is None else min(problem.structure.seen(bound, Z), distance)
     return Outcome(problem.model_at(Z), distance, bound, certificate, certificate.frequency)
-
-
-def _convex(problem: Problem, goal: Goal) -> tuple[Problem, ConvexResult]:
-    """The cutting-plane optimum; in a damped structure if that keeps C sane within `rtol`.
-
-    Weakly controllable directions cost almost nothing, so the optimum may use huge entries there.
-    """
-    separate = functools.partial(radius_cuts, goal.min_radius) if goal.min_radius else violated_cuts
-    found, structure, model = (
-        nearest_by_cuts(problem, goal, separate),
-        problem.structure,
-        problem.origin.model,
-    )
-    assert found is not None
-    own, bulk = (
-        structure.bulk(Change(C=model.C, D=model.D)),
-        structure.bulk(structure.apply(found.Z)),
-    )
-    if goal.min_radius or not own or bulk <= WILD * own:
-        return problem, found
-    allowed = (1 + goal.rtol) * structure.seen(found.lower_bound, found.Z)
-    while own * WILD < bulk:
-        # At this price, a change as bulky as `own` costs less than half of rtol.
-        price = 0.8 * np.sqrt(goal.rtol) * structure.length(found.Z) / own
-        tame = replace(problem, structure=structure.damped(price))
-        result = nearest_by_cuts(tame, replace(goal, rtol=goal.rtol / 3), ceiling=allowed)
-        if result is not None:
-            return tame, result._replace(lower_bound=found.lower_bound)
-        own *= 10
-    return problem, found
 
 
 def _meets(requirements: Requirements, Z: Array) -> bool:
@@ -132,6 +100,11 @@ def _unreachable(requirements: Requirements) -> InfeasibleError:
         return InfeasibleError(
             f"delta={goal.delta:.6g} is out of reach of this structure; the widest margin found "
             f"is {widest * 0.995:.3g}. Ask for at most that, or let A change too (perturb='ABCD')"
+        )
+    if goal.delta and requirements.touched:
+        return InfeasibleError(
+            "every passive model found in this structure touches the limit, as one with D = 0 and "
+            "more ports than states must, so its margin is 0; use delta=None, or let D change"
         )
     return InfeasibleError(
         "no model in this structure was found that is passive and meets the other requests; "
@@ -206,7 +179,7 @@ def enforce(problem: Problem, goal: Goal, plan: Plan) -> Outcome:
     if problem.structure.affine:
         quiet = plan.algorithm != "auto"  # the history is then the paper's table
         with problem.monitor.unrecorded(quiet):
-            tame, (Z, bound, certificate) = _convex(problem, goal)
+            tame, (Z, bound, certificate) = nearest_convex(problem, goal)
         if plan.initial is None:
             problem = tame
         elif tame is not problem:
@@ -223,6 +196,7 @@ def enforce(problem: Problem, goal: Goal, plan: Plan) -> Outcome:
     requirements = Requirements(problem, goal)
     if certificate is not None:
         requirements.tracker.watch(certificate.eigenvalues)
+        requirements.touched = not certificate.margin
     if plan.algorithm != "auto":
         Z, last = _by_flow(requirements, Z, plan)
         return _outcome(problem, Z, bound, last)
@@ -248,7 +222,10 @@ def salvage(problem: Problem, goal: Goal) -> Outcome | None:
 
         def passive(Z: Array) -> bool:
             response = problem.response_at(Z)
-            return is_stable(response) and not len(violated_cuts(problem, response, np.zeros(0)).nu)
+            return (
+                is_stable(response)
+                and (violated_cuts(problem, response, np.zeros(0)).excess <= 0).all()
+            )
 
         start = problem.zero if monitor.latest is None else monitor.latest
         end = anchor(problem, goal)

@@ -74,7 +74,9 @@ class Problem:
 
     def excess_gradients(self, response: Response, nu: Array, u: Array, v: Array) -> Array:
         """Rows: the gradient in Z of ``Re(u[j]* H(i nu[j]) v[j])``."""
-        return self.structure.adjoint(response.factors(nu, u, v, not self.structure.affine))
+        rows = self.structure.adjoint(response.factors(nu, u, v, not self.structure.affine))
+        rows[(nu == 0) & self.structure.fixes_dc] = 0
+        return rows
 
     def eigenvalue_gradients(self, model: Model, pairs: Eigenpairs) -> Array:
         """Rows: the gradient in Z of the real part of each Hamiltonian eigenvalue, in rad/s."""

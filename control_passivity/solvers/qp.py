@@ -11,7 +11,7 @@ from ..core.model import EPS, Array
 #: but does not move the solution, as every pass starts from the true residual.
 RIDGE = 64 * EPS
 #: Passes after which the solver gives up on cycling; any multipliers give a valid bound.
-PASSES = 60
+PASSES = 25
 
 
 def _factor(gram: Array) -> Array:
@@ -62,9 +62,7 @@ def multipliers(
     x = np.zeros(len(needed)) if start is None else start.copy()
     for _ in range(PASSES):
         residual = needed - gram @ x
-        floor = max(
-            tolerance, 8 * EPS * (x.sum() + np.abs(needed).max(initial=0.0) * (not x.any()))
-        )
+        floor = max(tolerance, 8 * EPS * x.sum())
         if not (np.where(x > 0, np.abs(residual), residual) > floor).any():
             break
         free = ((x > 0) | (residual > floor)).nonzero()[0]

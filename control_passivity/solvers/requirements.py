@@ -18,6 +18,7 @@ from .constraints import (
     stability_rows,
     stacked,
 )
+from .cuts import SHALLOWEST
 from .problem import Goal, Problem
 from .radius import RadiusSearch
 from .tracking import Tracker
@@ -84,11 +85,14 @@ class Requirements:
         self._safety, self._depth = SAFETY, DEPTH
         #: The largest margin of any passive model seen.
         self.widest = 0.0
+        #: Whether the last certificate was of a passive model without any margin.
+        self.touched = False
 
     def learn(self, certificate: Certificate) -> None:
         """Take in what the certificate of a model that seemed to meet the goal has found."""
         self._extra = np.concatenate([self._extra, certificate.offenders])
         self.tracker.watch(certificate.eigenvalues)
+        self.touched = certificate.passive and not certificate.margin
         if not certificate.passive or not self.delta:
             self._depth *= 10
         elif certificate.margin > 0.99 * self.delta:
@@ -116,7 +120,7 @@ class Requirements:
             shortfall = max(shortfall, _shortfall(groups[-1], self.delta**2, 2 * self._safety))
             margin = response.model.time.rates(pairs.values).real.min(initial=np.inf)
 
-        peaks = peak_rows(problem, response, extra, 0.0 if self.delta else -np.inf)
+        peaks = peak_rows(problem, response, extra, 0.0 if self.delta else -np.inf, SHALLOWEST)
         depth = self._depth * np.linalg.norm(Z)
         if peaks.value.min() < 0:
             shortfall, margin = 1 - peaks.value.min() / problem.origin.gain, 0.0

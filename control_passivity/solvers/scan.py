@@ -104,14 +104,8 @@ def nearest_cuts(problem: Problem, response: Response, extra: Array) -> tuple[Cu
     resolvent = response.resolvent
     grid = merged(resolvent.grid, extra)
     # Toward a fixed value of H, both the room and the effect vanish and leave only rounding.
-    ends = np.isinf(grid) | (grid == 0)
-    grid = grid[
-        ends
-        | (
-            (grid >= resolvent.grid[min(6, len(resolvent.grid) - 1)])
-            & (grid <= FAR * resolvent.top)
-        )
-    ]
+    ends = np.isinf(grid) | ((grid == 0) & (not problem.structure.fixes_dc))
+    grid = grid[ends | ((grid >= resolvent.bottom / FAR) & (grid <= FAR * resolvent.top))]
 
     def closeness(nu: Array) -> Array:
         return -np.minimum(nearest_pairs(problem, response, nu)[0].min(axis=1), 1e150)
@@ -124,13 +118,15 @@ def nearest_cuts(problem: Problem, response: Response, extra: Array) -> tuple[Cu
         distinct = np.diff(ranked, axis=1, prepend=-np.inf) > 1e-3 * np.abs(ranked)
     at, rank = np.nonzero(distinct)
     start = order[at, rank]
-    return Cuts(nu[at], u[at, start], v[at, start], excess[at, start]), distance[at, start]
+    return Cuts(nu[at], u[at, start], v[at, start], excess[at, start], 0 * nu[at]), distance[
+        at, start
+    ]
 
 
 def radius_cuts(radius: float, problem: Problem, response: Response, extra: Array) -> Cuts:
     """Cuts that are nearer than `radius`; once the model is passive, from the whole scan."""
     cuts = violated_cuts(problem, response, extra)
-    if len(cuts.nu):
+    if (cuts.excess > cuts.noise).any():
         return cuts
     cuts, distance = nearest_cuts(problem, response, extra)
-    return Cuts(*(part[distance < radius * (1 + 1e-6)] for part in cuts))
+    return cuts.chosen(distance < radius * (1 + 1e-6))

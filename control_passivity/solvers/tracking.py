@@ -9,13 +9,15 @@ from ..core.model import Array
 from ..core.resolvent import Resolvent
 from ..core.response import Response
 from ..core.shift_invert import ShiftInverted, arnoldi
-from ..core.spectrum import Eigenpairs, eigenpairs
+from ..core.spectrum import Eigenpairs, eigenpairs, spectrum
 from .problem import Problem
 
 #: Below this many states a full eigensolve is cheaper than the Arnoldi iterations.
 TRACKED_STATES = 64
 #: The same holds with more than one shift per this many states.
 STATES_PER_SHIFT = 6
+#: With poles spread wider than this, a full eigensolve blurs the small eigenvalues.
+STIFF = 1e5
 #: Arnoldi steps per shift, tried in turn.
 STEPS = (16, 48)
 #: Relative residual at which a Ritz pair gives the margin and its gradient to full use.
@@ -80,7 +82,13 @@ class Tracker:
     def __call__(self, response: Response) -> tuple[Eigenpairs, Array]:
         """The near eigenvalues with their vectors, and the frequencies of any on the axis."""
         n, found = response.model.n, None
-        if n >= TRACKED_STATES and 0 < len(self._shifts) * STATES_PER_SHIFT <= n:
+        stiff = response.resolvent.top > STIFF * response.resolvent.bottom
+        if stiff and not len(self._shifts):
+            everything = spectrum(response, self._problem.kind.supply(), self._problem.backend)
+            self._problem.monitor.eigensolves += everything.eigensolves
+            self.watch(everything.values)
+        cheaper = n >= TRACKED_STATES and len(self._shifts) * STATES_PER_SHIFT <= n
+        if len(self._shifts) and (stiff or cheaper):
             found = self._follow(response)
         if found is None:
             self._problem.monitor.eigensolves += 1

@@ -68,13 +68,14 @@ class Structure(ABC):
     """A change ``L[Z]`` of the model, of size ``norm(Z)``. Z is a flat vector.
 
     Attributes: `shape` is that of the paper's matrix Z, and `blocks` names those of A, B, C and D
-    that L can touch. `symmetric` says that cuts must come from symmetric pairs, and `offset` is
-    the size of a part of the change that is there at Z = 0 already.
+    that L can touch. `symmetric` says that cuts must come from symmetric pairs, `fixes_dc` that
+    H(0) cannot move, and `offset` is the size of a part of the change that is there at Z = 0 already.
     """
 
     shape: tuple[int, ...]
     blocks: str
     symmetric = False
+    fixes_dc = False
     offset = 0.0
 
     @property
@@ -85,6 +86,15 @@ class Structure(ABC):
     def affine(self) -> bool:
         """Whether H is affine in Z, which makes passivity a convex constraint."""
         return not {"A", "B"} & set(self.blocks)
+
+    @property
+    def carrier(self) -> Structure:
+        """The structure that this one is a subspace of, with the same Z."""
+        return self
+
+    def project(self, Z: Array) -> Array:
+        """The part of Z, or of each row, that lies in that subspace."""
+        return Z
 
     @abstractmethod
     def apply(self, Z: Array) -> Change:
@@ -118,6 +128,11 @@ class Structure(ABC):
         """A length, or a bound on one, less the `unseen` part of Z."""
         unseen = self.unseen(Z)
         return math.sqrt(max(length**2 - unseen**2, 0.0)) if unseen else length
+
+    def seen_part(self, Z: Array) -> float:
+        """By this factor a gap in `length` must be smaller than the one wanted in `distance`."""
+        unseen = self.unseen(Z)
+        return max(1 - (unseen / self.length(Z)) ** 2, 0.01) if unseen else 1.0
 
     def envelope(self) -> tuple[Array, Array] | None:
         """P and Q such that each L[Z] is ``P Delta Q`` with ``norm(Delta, 2) <= norm(Z)``."""

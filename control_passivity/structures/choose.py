@@ -190,6 +190,7 @@ def build(
             structure = structure.pinned(model.time.points(np.zeros(1)))
         else:
             equalities.append(same_dc(response))
+        structure.fixes_dc = True
     if "reciprocity" in choice.preserve and model.m > 1 and not structure.symmetric:
         equalities.append(symmetric_change(response, structure.size))
     if repair is not None and structure.affine:

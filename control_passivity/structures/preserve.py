@@ -34,7 +34,7 @@ class Restricted(Structure):
 
     def __init__(self, inner: Structure, equalities: list[Equalities]) -> None:
         self._inner, self._equalities = inner, equalities
-        self.shape, self.blocks = inner.shape, inner.blocks
+        self.shape, self.blocks, self.fixes_dc = inner.shape, inner.blocks, inner.fixes_dc
         parts = [_normalized(inner, each) for each in equalities]
         rows, values = np.vstack([r for r, _ in parts]), np.concatenate([v for _, v in parts])
         U, strength, directions = np.linalg.svd(rows, full_matrices=False)
@@ -48,27 +48,31 @@ class Restricted(Structure):
             )
         self.offset = float(np.linalg.norm(self._start))
 
-    def _free(self, Z: Array) -> Array:
-        return np.asarray(Z - (Z @ self._fixed.T) @ self._fixed)
+    @property
+    def carrier(self) -> Structure:
+        return self._inner
+
+    def project(self, Z: Array) -> Array:
+        return np.asarray(self._inner.project(Z) - (Z @ self._fixed.T) @ self._fixed)
 
     def apply(self, Z: Array) -> Change:
-        return self._inner.apply(self._start + self._free(Z))
+        return self._inner.apply(self._start + self.project(Z))
 
     def adjoint(self, factors: Factors) -> Array:
         rows = self._inner.adjoint(factors)
-        free = self._free(self._free(rows))  # twice, as most of a row may cancel
+        free = self.project(self.project(rows))  # twice, as most of a row may cancel
         lost = np.linalg.norm(free, axis=1) <= DEPENDENT * np.linalg.norm(rows, axis=1)
         free[lost] = 0
         return free
 
     def coordinates(self, change: Change) -> Array:
-        return self._free(self._inner.coordinates(change))
+        return self.project(self._inner.coordinates(change))
 
     def length(self, Z: Array) -> float:
-        return self._inner.length(self._start + self._free(Z))
+        return self._inner.length(self._start + self.project(Z))
 
     def unseen(self, Z: Array) -> float:
-        return self._inner.unseen(self._start + self._free(Z))
+        return self._inner.unseen(self._start + self.project(Z))
 
     def envelope(self) -> tuple[Array, Array] | None:
         return None if self.offset else self._inner.envelope()

@@ -9,6 +9,7 @@ import scipy.linalg as la
 
 from ..core.model import Array, Change, Factors, Model
 from ..core.resolvent import Resolvent
+from ..core.response import Response
 from .base import MatrixStructure, Normals, Structure
 from .metric import Metric
 
@@ -61,9 +62,18 @@ class Weighted(Structure):
         right = both[: len(rows)] + 1j * both[len(rows) :]
         return Normals(factors.output + 0j, right.reshape(len(factors.output), self.shape[1]))
 
+    def basis(self, response: Response, nu: Array) -> Array:
+        """The k[j] for which the matrix Z changes H by ``Z k[j]`` at nu[j]."""
+        m = response.model.m
+        v = np.tile(np.eye(m), (len(nu), 1))
+        right = self.normals(response.factors(np.repeat(nu, m), v[:, :1], v, False)).right
+        return right.reshape(len(nu), m, self.shape[1]).swapaxes(1, 2)
+
+    def project(self, Z: Array) -> Array:
+        return self._symmetrized(np.atleast_2d(Z)).reshape(Z.shape)
+
     def adjoint(self, factors: Factors) -> Array:
-        rows = self.normals(factors).rows()
-        return self._symmetrized(rows).reshape(rows.shape)
+        return self.project(self.normals(factors).rows())
 
     def coordinates(self, change: Change) -> Array:
         rows = self._folded(change.C, change.D) @ self.metric.L / self._damping
