@@ -12,12 +12,14 @@ from ..core.kinds import Kind
 from ..core.model import Array
 from ..core.response import Response
 from ..core.spectrum import Spectrum, limit_spectrum, spectrum
-from .peaks import Peaks, find_crossings, find_peaks
+from .peaks import Peaks, excess_peaks, find_crossings
 
 #: A sampled excess within this factor of its estimated rounding error is evaluated again.
 DOUBT = 1e3
 #: So is one below this part of the gain.
 SMALL = 1e-9
+#: Eigenvalues with Re below this part of Im are candidates for crossings of the limit.
+WEDGE = 0.1
 #: This far beyond the largest pole, H differs from D by its leading terms only.
 FAR = 1e3
 #: The worst violation is confirmed at a level this much higher, relatively.
@@ -44,12 +46,14 @@ class Certificate:
 
 
 def probe_points(grid: Array, eigenvalues: Array) -> Array:
-    """The grid, the frequency of every eigenvalue, and a point between each two of those.
+    """The grid, the frequency of every eigenvalue near the axis, and a point between each two.
 
-    The excess changes sign only at imaginary eigenvalues. Taking all eigenvalues as candidates
-    means that no tolerance has to decide which of them are imaginary.
+    The excess changes sign only at imaginary eigenvalues. The net is so wide that no tolerance
+    has to decide which eigenvalues those are: a false candidate only costs an evaluation.
     """
-    crossings = np.unique(np.concatenate([[0.0], eigenvalues.imag]))
+    crossings = np.unique(
+        np.concatenate([[0.0], eigenvalues.imag[eigenvalues.real <= WEDGE * eigenvalues.imag]])
+    )
     between = (crossings[:-1] + crossings[1:]) / 2
     return merged(grid, np.concatenate([crossings, between, 2 * crossings[-1:]]))
 
@@ -80,7 +84,7 @@ def _settled_peaks(
     response: Response, kind: Kind, points: Array, values: Array
 ) -> tuple[Peaks, Array]:
     """The peaks that matter, and for each the excess that rounding can explain."""
-    peaks = find_peaks(lambda nu: kind.excess(response(nu)), points, values)
+    peaks = excess_peaks(response, kind, points, values)
     value, tolerance = peaks.value.copy(), np.zeros(len(peaks.nu))
     doubtful = np.abs(value) <= doubt(response, peaks.nu)
     if doubtful.any():
@@ -135,7 +139,7 @@ def confirm_worst(
         found = spectrum(response, kind.supply(level), backend)
         points = probe_points(response.resolvent.grid, found.values)
         values = kind.excess(response(points))
-        peaks = find_peaks(lambda nu: kind.excess(response(nu)), points, values, level)
+        peaks = excess_peaks(response, kind, points, values, level)
         best = peaks.value.argmax()
         if peaks.value[best] <= level:
             break

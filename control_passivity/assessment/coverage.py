@@ -19,7 +19,7 @@ from ..core.shift_invert import ShiftInverted, arnoldi
 from ..core.sparse import SparseModel, SparseShifted
 from ..errors import ConvergenceError
 from .certificate import Certificate
-from .peaks import find_peaks
+from .peaks import excess_peaks
 
 #: Arnoldi steps per shift; more are taken where the first disc is too narrow for the margin.
 STEPS = (24, 72)
@@ -119,7 +119,7 @@ def certify_sparse(
     edges = np.concatenate([[0.0], crossings, [np.inf]])
 
     grid = small.resolvent.grid
-    peaks = find_peaks(lambda nu: kind.excess(small(nu)), grid, kind.excess(small.on_grid))
+    peaks = excess_peaks(small, kind, grid, kind.excess(small.on_grid))
     samples, bands = [], list[list[float]]()
     for low, high in pairwise(edges):
         middle = (low + high) / 2 if np.isfinite(high) else 2 * low or small.resolvent.top

@@ -18,8 +18,10 @@ from .certificate import LEVEL_GAP, LEVEL_ROUNDS, Certificate, probe_points
 from .peaks import find_peaks
 
 #: Where H loses rank at 0 or inf, H^-1 is taken this factor beyond the poles and zeros instead.
-#: It is then at its limit to 1e-10, and rounding has cost no more than that.
-EDGE = 1e5
+#: It is then at its limit to 1e-8, and rounding has cost no more than that.
+EDGE = 1e4
+#: Poles left on the axis are moved off it by this part of the largest, which costs as little.
+NUDGE = 1e-8
 
 
 def _maximum(
@@ -62,6 +64,15 @@ def _closed_loop(model: Model, gain: float) -> Model | None:
     )
 
 
+def _off_axis(model: Model) -> Response:
+    """A response that can be evaluated on the whole axis."""
+    response, model = Response(model), model.explicit
+    if sides(response.resolvent).all():
+        return response
+    shift = model.A if model.time.dt else response.resolvent.top * np.eye(model.n)
+    return Response(replace(model, A=model.A - NUDGE * shift))
+
+
 def _inverse_excess(H: Array) -> Array:
     """The excess of H^-1 on the range of H: minus the output index at each frequency."""
     U, values, Vh = np.linalg.svd(H)
@@ -82,7 +93,7 @@ def input_index(model: Model, band: tuple[float, float] | None, backend: Backend
     if isinstance(regular, Certificate):
         if band is None:
             return -np.inf
-        regular = response
+        regular = _off_axis(model)
     span = band or (0.0, np.inf)
     return 0.0 - _maximum(regular, POSITIVE_REAL.excess, POSITIVE_REAL.supply, span, backend)
 
@@ -90,13 +101,13 @@ def input_index(model: Model, band: tuple[float, float] | None, backend: Backend
 def _pointwise_output_index(
     response: Response, band: tuple[float, float], backend: Backend
 ) -> float:
-    size = np.abs(response.model.time.unwarp(response.resolvent.poles))
-    size = size[size > 0] if size.any() else np.ones(1)
     values = np.linalg.svd(response(np.array(band)), compute_uv=False)
     rank = np.linalg.matrix_rank(response.on_grid).max()
     singular = values[:, max(rank - 1, 0)] <= 1e-9 * response.gain
-    low = max(band[0], min(size.min() / EDGE, band[1] / 2)) if singular[0] else band[0]
-    high = min(band[1], max(size.max() * EDGE, 2 * band[0])) if singular[1] else band[1]
+    low = (
+        max(band[0], min(response.resolvent.bottom / EDGE, band[1] / 2)) if singular[0] else band[0]
+    )
+    high = min(band[1], max(response.resolvent.top * EDGE, 2 * band[0])) if singular[1] else band[1]
     worst = _maximum(
         response, _inverse_excess, lambda level: Supply(2 * level, 1.0, 0.0), (low, high), backend
     )
@@ -116,7 +127,7 @@ def output_index(model: Model, band: tuple[float, float] | None, backend: Backen
         probe = response.resolvent.top * (0.6 + 0.7j) if not model.time.dt else 1.6 + 0.7j
         shift = 1 / (float(np.linalg.norm(response.at(np.array([probe]))[0], 2)) or 1.0)
         shift /= 1 if _closed_loop(model, shift) else 2
-        response = Response(_closed_loop(model, shift) or model)
+        response = _off_axis(_closed_loop(model, shift) or model)
     index = _pointwise_output_index(response, band or (0.0, np.inf), backend) - shift
     if band is not None or not np.isfinite(index):
         return index
@@ -143,13 +154,13 @@ def relative_index(model: Model, band: tuple[float, float] | None, backend: Back
             return Supply(level**2 - 1, level**2 + 1, level**2 - 1)
 
         unbounded = np.isinf(band[1]) and not model.time.dt
-        return np.inf if unbounded else _maximum(Response(model), gain, supply, band, backend)
-    response = Response(replace(closed, C=-2 * closed.C, D=np.eye(model.m) - 2 * closed.D))
-    if band is None:
-        regular = regular_part(response, BOUNDED_REAL)
-        if isinstance(regular, Certificate):
+        return np.inf if unbounded else _maximum(_off_axis(model), gain, supply, band, backend)
+    scattering = replace(closed, C=-2 * closed.C, D=np.eye(model.m) - 2 * closed.D)
+    response = regular_part(Response(scattering), BOUNDED_REAL)
+    if isinstance(response, Certificate):
+        if band is None:
             return np.inf
-        response = regular
+        response = _off_axis(scattering)
     return 1 + _maximum(
         response, BOUNDED_REAL.excess, BOUNDED_REAL.supply, band or (0.0, np.inf), backend
     )

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.kinds import Kind
 from ..core.model import EPS, Array
+from ..core.response import Response
 
 #: Refinement converges superlinearly; this many steps reach rounding from any grid cell.
 STEPS = 16
@@ -26,6 +28,30 @@ def local_maxima(values: Array) -> Array:
     return np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
 
 
+def _brackets(grid: Array, values: Array, floor: float) -> tuple[Array, Array]:
+    """Each local maximum that may reach `floor`, between its neighbours: [3, peak] twice."""
+    index = local_maxima(values)
+    around = np.array([np.maximum(index - 1, 0), index, np.minimum(index + 1, len(grid) - 1)])
+    f = values[around]
+    promising = 2 * f[1] - np.minimum(f[0], f[2]) >= floor
+    return grid[around[:, promising]], f[:, promising]
+
+
+def _vertex(x: Array, f: Array) -> Array:
+    """The top of the parabola through each bracket, from its middle point."""
+    before, after, rise, fall = x[1] - x[0], x[2] - x[1], f[1] - f[0], f[1] - f[2]
+    weight = 2 * (rise * after + fall * before)
+    return np.asarray((rise * after**2 - fall * before**2) / np.where(weight > 0, weight, 1))
+
+
+def estimate_peaks(grid: Array, values: Array) -> Array:
+    """About where the local maxima that may be positive are, without any more evaluations."""
+    x, f = _brackets(grid, values, 0.0)
+    inner = (x[0] < x[1]) & (x[1] < x[2]) & (x[2] < np.inf)
+    x[1, inner] += _vertex(x[:, inner], f[:, inner])
+    return np.asarray(x[1])
+
+
 def find_peaks(
     function: Callable[[Array], Array],
     grid: Array,
@@ -39,38 +65,47 @@ def find_peaks(
     `values` are those of `function` on `grid`, which runs from 0 to inf. Each peak is refined
     until a step gains less than `rtol` of its own value, plus `atol`.
     """
-    floor = min(floor, values.max())
-    index = local_maxima(values)
-    around = np.clip(index[:, None] + [-1, 0, 1], 0, len(grid) - 1)
-    x, f = grid[around], values[around]
-    promising = 2 * f[:, 1] - f.min(axis=1) >= floor
-    x, f = x[promising], f[promising]
-    active = np.flatnonzero((x[:, 0] < x[:, 1]) & np.isfinite(x[:, 2]))
+    x, f = _brackets(grid, values, min(floor, values.max()))
+    peaks = Peaks(x[1].copy(), f[1].copy())
+    active = ((x[0] < x[1]) & (x[1] < x[2]) & (x[2] < np.inf)).nonzero()[0]
+    x, f, neighbours = x[:, active], f[:, active], np.arange(3)[:, None]
     for step in range(STEPS):
         if not len(active):
             break
-        a, b, c = x[active].T
-        rise, fall = f[active, 1] - f[active, 0], f[active, 1] - f[active, 2]
-        # The vertex of the parabola, and as far again beyond it, to close the bracket around it.
-        weight = rise * (c - b) + fall * (b - a)
-        shift = (rise * (c - b) ** 2 - fall * (b - a) ** 2) / np.where(weight > 0, 2 * weight, 1)
-        room = np.where(shift > 0, c - b, a - b)
-        shift = room * np.clip(shift / room, 1e-3, 0.45)
-        new = b[:, None] + shift[:, None] * [1, 2]
-        xs = np.hstack([x[active], new])
-        fs = np.hstack([f[active], function(new.ravel()).reshape(-1, 2)])
-        rows = np.arange(len(active))[:, None]
-        order = np.argsort(xs, axis=1)
-        xs, fs = xs[rows, order], fs[rows, order]
-        best = 1 + fs[:, 1:4].argmax(axis=1)[:, None] + [-1, 0, 1]
-        gain = fs[rows, best][:, 1] - f[active, 1]
-        x[active], f[active] = xs[rows, best], fs[rows, best]
-        top, depth = f[active, 1], f[active, 1] - f[active].min(axis=1)
-        wanted = rtol * np.abs(top) + atol
-        settled = (depth <= wanted) | ((gain <= wanted) & (step > 0) & (depth * 1e-3 <= wanted))
-        narrow = np.diff(x[active], axis=1).min(axis=1) <= 4096 * EPS * x[active, 1]
-        active = active[~settled & ~narrow & (top + depth >= floor)]
-    return Peaks(x[:, 1], f[:, 1])
+        # The vertex, and as far again beyond it, to close the bracket around it.
+        shift = _vertex(x, f)
+        right = shift > 0
+        room = np.where(right, x[2], x[0]) - x[1]
+        new = x[1] + room * np.minimum(np.maximum(shift / room, 1e-3), 0.45) * neighbours[1:]
+        both = np.array([x, f])
+        fresh = np.array([new, function(new.ravel()).reshape(2, -1)])
+        # The five points in the order of the step, so that a bracket is three in a row.
+        both = np.where(right, both, both[:, ::-1])
+        five = np.concatenate([both[:, :2], fresh, both[:, 2:]], axis=1)
+        best = five[:, five[1, 1:4].argmax(axis=0) + neighbours, np.arange(len(active))]
+        previous, (x, f) = f[1], np.where(right, best, best[:, ::-1])
+        peaks.nu[active], peaks.value[active] = x[1], f[1]
+        depth, wanted = f[1] - np.minimum(f[0], f[2]), rtol * np.abs(f[1]) + atol
+        going = depth > wanted
+        if step:
+            going &= (f[1] - previous > wanted) | (1e-3 * depth > wanted)
+        going &= np.minimum(x[1] - x[0], x[2] - x[1]) > 4096 * EPS * x[1]
+        going &= f[1] + depth >= min(floor, peaks.value.max())
+        active, x, f = active[going], x[:, going], f[:, going]
+    return peaks
+
+
+def excess_peaks(
+    response: Response,
+    kind: Kind,
+    grid: Array,
+    values: Array,
+    floor: float = 0.0,
+    rtol: float = 1e-9,
+) -> Peaks:
+    """`find_peaks` for the excess of a response, refined no further than rounding allows."""
+    atol = 8 * EPS * response.gain
+    return find_peaks(lambda nu: kind.excess(response(nu)), grid, values, floor, rtol, atol)
 
 
 def find_crossings(function: Callable[[Array], Array], inside: Array, outside: Array) -> Array:

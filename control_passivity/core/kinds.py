@@ -73,7 +73,10 @@ def _adjoint(H: Array) -> Array:
 
 def _largest_eigenvalue(H: Array) -> Array:
     """Of each Hermitian matrix of a stack."""
-    return H[:, 0, 0].real if H.shape[-1] == 1 else np.linalg.eigvalsh(H)[:, -1]
+    if H.shape[-1] > 2:
+        return np.linalg.eigvalsh(H)[:, -1]
+    a, d = H[:, 0, 0].real, H[:, -1, -1].real
+    return a if H.shape[-1] == 1 else (a + d) / 2 + np.hypot((a - d) / 2, np.abs(H[:, 0, 1]))
 
 
 def _longer(first: Array, second: Array) -> Array:

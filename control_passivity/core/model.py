@@ -31,7 +31,9 @@ class TimeBase:
 
     def points(self, nu: Array) -> Array:
         """The s or z at which H is taken, less `dc`; infinite s is a real inf."""
-        finite = np.isfinite(nu)
+        finite = nu < np.inf
+        if not self.dt and finite.all():
+            return 1j * nu
         s = 1j * np.where(finite, nu, 0.0)
         return np.where(finite, 2 * s / (1 - s), -2) if self.dt else np.where(finite, s, np.inf)
 

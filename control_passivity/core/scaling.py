@@ -36,6 +36,10 @@ def pattern(A: Array) -> Pattern:
     coupled = A != 0
     if len(A) < 2 or (coupled[0, 1:].all() and coupled[1:, 0].all()):
         return Pattern(*np.zeros((2, len(A)), int))
+    below, above = np.diag(coupled, -1), np.diag(coupled, 1)
+    bands = below.sum() + above.sum() + np.diag(coupled).sum()
+    if bands == np.count_nonzero(coupled):  # as in modal form; the graph search costs more
+        return Pattern(*(np.append(0, np.cumsum(~x)) for x in (below | above, below & above)))
     graph = csr_matrix(coupled)
     return Pattern(*(connected_components(graph, connection=c)[1] for c in ("weak", "strong")))
 

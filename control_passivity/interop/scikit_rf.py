@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from ..core.model import EPS, Array, Model
 from ..core.response import Response
@@ -25,11 +24,12 @@ COMPENSATION_RCOND = 1e-9
 def _realize(poles: Array, residues: Array, constant: Array) -> Model:
     """One copy of the poles for each input. C holds the real and imaginary parts of the residues."""
     ports = len(constant)
-    blocks = [[[p.real, p.imag], [-p.imag, p.real]] if p.imag else [[p.real]] for p in poles]
-    drive = np.array([entry for p in poles for entry in ([2.0, 0.0] if p.imag else [1.0])])
-    check_dense_size(ports * len(drive))
-    parts = np.stack([residues.real, residues.imag], axis=-1)[:, _present(poles)]
-    A = la.block_diag(np.zeros((0, 0)), *blocks * ports)
+    pole, second = np.nonzero(_present(poles))
+    check_dense_size(ports * len(pole))
+    turn = (poles.imag[pole] * second)[1:]
+    A = np.diag(poles.real[pole]) + (np.diag(turn, 1) - np.diag(turn, -1) if len(turn) else 0)
+    A, drive = np.kron(np.eye(ports), A), np.where(poles.imag[pole] != 0, 2.0 - 2 * second, 1.0)
+    parts = np.stack([residues.real, residues.imag], axis=-1)[:, pole, second]
     model = from_matrices(
         A, np.kron(np.eye(ports), drive[:, None]), parts.reshape(ports, -1), constant
     )

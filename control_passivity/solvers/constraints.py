@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..assessment.certificate import FAR
-from ..assessment.peaks import find_peaks
+from ..assessment.peaks import excess_peaks
 from ..core.grid import merged
-from ..core.model import EPS, Array
+from ..core.model import Array
 from ..core.response import Response
 from ..core.spectrum import Eigenpairs
 from .problem import Problem
@@ -76,14 +76,7 @@ def peak_rows(
         values > 8 * response.noise(grid)
     )
     inner[[0, -1]] = True
-    peaks = find_peaks(
-        lambda nu: kind.excess(response(nu)),
-        grid[inner],
-        values[inner],
-        floor,
-        1e-6,
-        64 * EPS * response.gain,
-    )
+    peaks = excess_peaks(response, kind, grid[inner], values[inner], floor, 1e-6)
     ends = [0.0, np.inf]
     if "D" not in problem.structure.blocks and not response.model.time.dt:
         ends.append(FAR * resolvent.top)

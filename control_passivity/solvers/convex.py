@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import functools
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from ..core.model import Change
+from ..errors import InfeasibleError
 from ..structures.weighted import Weighted
-from .cuts import ConvexResult, nearest_by_cuts, violated_cuts
+from .cuts import ConvexResult, nearest_by_cuts
 from .interior import UNKNOWNS, nearest_by_interior_point
 from .monitor import Interrupted
 from .problem import Goal, Problem
-from .scan import radius_cuts
+from .scan import RadiusSeparator
+from .separation import Separator
 
 #: Rounds of cuts where no other method applies.
 ROUNDS = 2000
@@ -26,15 +28,14 @@ WILD = 3.0
 
 def _optimum(problem: Problem, goal: Goal) -> ConvexResult:
     structure, monitor = problem.structure, problem.monitor
-    separate = functools.partial(radius_cuts, goal.min_radius) if goal.min_radius else violated_cuts
+    separator = RadiusSeparator(problem, goal.min_radius) if goal.min_radius else Separator(problem)
     relieved = (
         isinstance(structure.carrier, Weighted)
         and structure.size <= UNKNOWNS
         and not goal.min_radius
     )
     rounds = HANDOVER + structure.size // UNKNOWNS_PER_ROUND if relieved else ROUNDS
-    found = nearest_by_cuts(problem, goal, rounds, separate)
-    if found is not None:
+    if found := nearest_by_cuts(separator, goal, rounds):
         return found
     if not relieved or monitor.latest is None:
         raise Interrupted(
@@ -49,15 +50,18 @@ def nearest_convex(problem: Problem, goal: Goal) -> tuple[Problem, ConvexResult]
     Weakly controllable directions cost almost nothing, so the optimum may use huge entries there.
     """
     found, structure, model = _optimum(problem, goal), problem.structure, problem.origin.model
-    own = structure.bulk(Change(C=model.C, D=model.D))
+    own = structure.bulk(Change(C=model.C))
     bulk = structure.bulk(structure.apply(found.Z))
     allowed = (1 + goal.rtol) * structure.seen(found.lower_bound, found.Z)
     while 0 < own * WILD < bulk and not goal.min_radius:
         # At this price, a change as bulky as `own` costs a third of rtol.
         price = 0.8 * np.sqrt(goal.rtol) * structure.length(found.Z) / own
         tame = replace(problem, structure=structure.damped(price))
-        result = nearest_by_cuts(tame, replace(goal, rtol=goal.rtol / 3), HANDOVER, ceiling=allowed)
-        if result is not None:
-            return tame, result._replace(lower_bound=found.lower_bound)
-        own *= 10
+        with contextlib.suppress(InfeasibleError):
+            finer = replace(goal, rtol=goal.rtol / 3)
+            if result := nearest_by_cuts(
+                Separator(tame), finer, HANDOVER, ceiling=allowed, seed=found.cuts
+            ):
+                return tame, result._replace(lower_bound=found.lower_bound)
+        own *= 4
     return problem, found

@@ -8,20 +8,18 @@ finitely many rounds.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..assessment.certificate import Certificate
-from ..assessment.peaks import find_peaks
-from ..core.grid import merged
 from ..core.model import Array
 from ..core.response import Response
 from ..errors import InfeasibleError
 from ..structures.base import Normals
 from .problem import Goal, Problem
 from .qp import multipliers
+from .separation import Cuts, Separator, cuts_at
 
 #: A cut that has had no multiplier for this many rounds is dropped.
 IDLE = 3
@@ -35,50 +33,19 @@ DEEPEST = 1e-2
 SHALLOWEST = 4.0
 
 
-class Cuts(NamedTuple):
-    """Frequencies and pairs, with ``Re(u* H v) - bound`` at the current model and its noise."""
-
-    nu: Array
-    u: Array
-    v: Array
-    excess: Array
-    noise: Array
-
-    def chosen(self, which: Array) -> Cuts:
-        return Cuts(*(part[which] for part in self))
+OPPOSED = (
+    "no model in this structure meets the request: the violations pull the allowed entries in "
+    "opposite directions; let more entries change (perturb)"
+)
 
 
 class ConvexResult(NamedTuple):
-    """A passive Z, and a lower bound on the `length` of any."""
+    """A passive Z, a lower bound on the `length` of any, and the last cuts, at Z = 0."""
 
     Z: Array
     lower_bound: float
     certificate: Certificate
-
-
-#: Finds cuts that a model violates, given further frequencies to look at.
-Separator = Callable[[Problem, Response, Array], Cuts]
-
-
-def cuts_at(problem: Problem, nu: Array, H: Array, noise: Array) -> Cuts:
-    """The critical pairs of H[j] whose excess is positive."""
-    excess, u, v = problem.kind.directions(H)
-    at, pair = np.nonzero(excess > 0)
-    u, v, excess = u[at, pair], v[at, pair], excess[at, pair]
-    if problem.structure.symmetric:
-        u, v = problem.kind.symmetric_pair(u, v)
-        excess = np.einsum("jp,jpm,jm->j", u.conj(), H[at], v).real - problem.kind.bound
-    return Cuts(nu[at], u, v, excess, noise[at])
-
-
-def violated_cuts(problem: Problem, response: Response, extra: Array) -> Cuts:
-    """A cut for each violating pair at each peak of the excess."""
-    kind, grid = problem.kind, response.resolvent.grid
-    grid, H = (merged(grid, extra), None) if len(extra) else (grid, response.on_grid)
-    values = kind.excess(response(grid) if H is None else H)
-    peaks = find_peaks(lambda nu: kind.excess(response(nu)), grid, values, rtol=0.05)
-    nu = peaks.nu[peaks.value > 0]
-    return cuts_at(problem, nu, response(nu), response.noise(nu))
+    cuts: Cuts | None = None
 
 
 class Polyhedron:
@@ -90,19 +57,25 @@ class Polyhedron:
     def __init__(self, problem: Problem, goal: Goal) -> None:
         self.problem, self.goal = problem, goal
         self.normals: Normals | None = None
+        self.cuts: Cuts | None = None
         self.gram = np.zeros((0, 0))
         self.needed, self.weights, self.idle, self.shallowest, self.deepest = np.zeros((5, 0))
         self.Z, self.depth, self.bound = problem.zero, 0.0, 0.0
 
+    @property
+    def active(self) -> Array:
+        """The frequencies of the cuts that Z rests on."""
+        return np.zeros(0) if self.cuts is None else self.cuts.nu[self.weights > 0]
+
     def add(self, cuts: Cuts, response: Response) -> bool:
-        """Add the cuts that are worth it; False if none is."""
+        """Add the cuts that are worth it; False if none of them is violated. Their excess is that at Z."""
         if not len(cuts.nu):
             return False
         problem = self.problem
         normals = problem.structure.normals(response.factors(cuts.nu, cuts.u, cuts.v, False))
         size = normals.norms()
         # A violation that may be rounding is cut only if that is cheap: H may be fixed there.
-        real = np.abs(cuts.excess) > cuts.noise
+        real = (cuts.excess > cuts.noise) | ((cuts.excess < -cuts.noise) & (size > 0))
         worth = real | (SHALLOWEST * cuts.noise < 0.01 * size * np.linalg.norm(self.Z))
         if not worth.all():
             cuts, normals, size = cuts.chosen(worth), normals[worth], size[worth]
@@ -112,13 +85,17 @@ class Polyhedron:
                 f"no allowed change affects the violation at {omega:.6g} rad/s; "
                 "let more entries change (perturb), or preserve less"
             )
-        if len(size):
+        violated = bool((cuts.excess > 0).any())
+        if violated:
             self._append(cuts, normals.scaled(-1 / size), size)
-        return bool(len(size))
+        return violated
 
     def _append(self, cuts: Cuts, normals: Normals, size: Array) -> None:
-        needed = cuts.excess / size + normals.times(self.Z) + self.goal.min_radius
+        cuts = cuts._replace(excess=cuts.excess + size * normals.times(self.Z))
+        needed = cuts.excess / size + self.goal.min_radius
         kept = (self.idle < IDLE).nonzero()[0]
+        parts = zip(self.cuts.chosen(kept), cuts, strict=True) if self.cuts else zip(cuts)
+        self.cuts = Cuts(*map(np.concatenate, parts))
         self.normals = normals if self.normals is None else self.normals[kept].joined(normals)
         count, block = len(kept), normals.inner(self.normals)
         gram = np.empty((block.shape[1],) * 2)
@@ -130,13 +107,6 @@ class Polyhedron:
         new = np.array([needed, 0 * size, 0 * size, SHALLOWEST * cuts.noise / size, deepest])
         joined = np.concatenate([old[:, kept], new], axis=1)
         self.needed, self.weights, self.idle, self.shallowest, self.deepest = joined
-
-    def _inconsistent(self) -> InfeasibleError:
-        return InfeasibleError(
-            "no model in this structure meets the request: the violations pull the allowed "
-            "entries in opposite directions; let more entries change (perturb)"
-            + (", or ask for a smaller min_radius" if self.goal.min_radius else "")
-        )
 
     def solve(self) -> None:
         """Move Z to the nearest point, with the depth at which that costs about `rtol`."""
@@ -152,7 +122,9 @@ class Polyhedron:
                 return
             if length * INCONSISTENT <= total:
                 if not self.depth:
-                    raise self._inconsistent()
+                    raise InfeasibleError(
+                        OPPOSED + ", or ask for a smaller min_radius" * bool(radius)
+                    )
                 self.depth, self.weights = 0.0, 0 * self.weights
                 continue
             self.bound = max(self.bound, self.weights @ self.needed / length)
@@ -167,29 +139,32 @@ class Polyhedron:
 
 
 def nearest_by_cuts(
-    problem: Problem,
+    separator: Separator,
     goal: Goal,
     rounds: int,
-    separate: Separator = violated_cuts,
     ceiling: float | None = None,
+    seed: Cuts | None = None,
 ) -> ConvexResult | None:
     """The nearest passive model of an affine structure, certified, to within `rtol`.
 
     The run gives up, with None, after `rounds` or once its distance is above `ceiling`. That is
-    for a damped structure, whose bound proves nothing about the norm asked for.
+    for a damped structure, whose bound proves nothing about the norm asked for. `seed` holds
+    cuts to begin with.
     """
+    problem = separator.problem
     polyhedron, structure, monitor = Polyhedron(problem, goal), problem.structure, problem.monitor
-    extra, bound = np.zeros(0), structure.offset
+    bound = structure.offset
     for _ in range(rounds):
         response = problem.response_at(polyhedron.Z)
-        if not polyhedron.add(separate(problem, response, extra), response):
+        looks, seed = [seed] if seed else separator(response, polyhedron.active), None
+        if not any(polyhedron.add(cuts, response) for cuts in looks):
             certificate = problem.certify(response)
             if certificate.passive:
                 problem.offer(polyhedron.Z)
                 monitor.step(structure.distance(polyhedron.Z), certificate.margin, "certificate")
-                return ConvexResult(polyhedron.Z, bound, certificate)
+                return ConvexResult(polyhedron.Z, bound, certificate, polyhedron.cuts)
             nu = certificate.offenders
-            extra = np.concatenate([extra, nu, certificate.bands.ravel()])
+            separator.watch(np.append(nu, certificate.bands))
             H, tolerance = response.accurate(nu, problem.kind)
             polyhedron.add(cuts_at(problem, nu, H, tolerance / 2), response)
         polyhedron.solve()

@@ -81,7 +81,7 @@ def repair_choice(request: Request, response: Response) -> tuple[Choice, str | N
     if (
         choice.affine
         and (request.fit or free)
-        and response.is_reciprocal(RECIPROCAL if request.fit else 1e-13)
+        and response.is_reciprocal(RECIPROCAL if request.fit else 1e-11)
     ):
         choice = replace(choice, preserve=choice.preserve | {"reciprocity"})
     return choice, note and f"{note}: {choice.describe()}"

@@ -9,13 +9,14 @@ import numpy as np
 from .. import backends
 from ..assessment.axis import assess, sides
 from ..assessment.certificate import Certificate, certify, doubt
-from ..assessment.peaks import find_peaks
+from ..assessment.peaks import excess_peaks
 from ..core.model import Array, Change, Model
 from ..core.resolvent import Resolvent
 from ..core.response import Response
 from ..core.sparse import SparseModel
 from ..errors import ConvergenceError, InfeasibleError, OptionError, PassivityError
 from ..structures.choose import Choice, build, choose
+from ..structures.metric import feedthrough_floor
 from ..structures.preserve import symmetric_slope
 from .defaults import repair_choice, require_feasible, require_stable
 from .enforce import Plan, enforce, salvage
@@ -91,7 +92,7 @@ def _already_fine(request: Request, response: Response, monitor: Monitor) -> Cer
     values = kind.excess(response.on_grid)
     nu, worst = resolvent.grid[[values.argmax()]], values.max()
     if worst <= 0:
-        peaks = find_peaks(lambda nu: kind.excess(response(nu)), resolvent.grid, values, rtol=0.1)
+        peaks = excess_peaks(response, kind, resolvent.grid, values, rtol=0.1)
         nu, worst = peaks.nu[[peaks.value.argmax()]], peaks.value.max()
     if goal.min_radius or worst > doubt(response, nu)[0]:
         return None
@@ -115,6 +116,24 @@ def repair(request: Request, model: Model, monitor: Monitor) -> Answer:
     if certificate is not None:
         return _unchanged(model, certificate, choice, monitor)
     require_feasible(request, choice, response)
+    plain = choice.weight == "frobenius" and choice.blocks == "CD" and choice.entries is None
+    floor = feedthrough_floor(response.resolvent) if plain and not choice.transposed else 0.0
+    if floor <= 1:
+        return _repaired(request, choice, response, monitor, note)
+    answer = _repaired(request, replace(choice, floor_D=floor), response, monitor, note)
+    if answer.early or floor * np.linalg.norm(answer.model.D - model.D) <= answer.distance:
+        return answer
+    # The floor has shaped that answer: D alone does most of the work, which needs no floor.
+    try:
+        return _repaired(request, choice, response, monitor, note)
+    except InfeasibleError:
+        return replace(answer, lower_bound=None)
+
+
+def _repaired(
+    request: Request, choice: Choice, response: Response, monitor: Monitor, note: str | None
+) -> Answer:
+    model, goal = response.model, request.goal
     problem = _problem(request, choice, response, monitor, repair=True)
     pinned = goal.min_radius and "D" not in choice.blocks and not model.time.dt
     if (

@@ -16,13 +16,13 @@ from ..errors import InfeasibleError
 from .anchor import anchor, first_toward
 from .constraints import is_stable
 from .convex import nearest_convex
-from .cuts import violated_cuts
 from .descent import descend, restore
 from .flow import Flow
 from .lowrank import Full, LowRank
 from .outer import iterate
 from .problem import Goal, Outcome, Problem
 from .requirements import Point, Requirements
+from .separation import violated_cuts
 from .tracking import TRACKED_STATES
 
 #: Times that a local solver may resume after the certificate has shown it something new.
@@ -179,7 +179,7 @@ def enforce(problem: Problem, goal: Goal, plan: Plan) -> Outcome:
     if problem.structure.affine:
         quiet = plan.algorithm != "auto"  # the history is then the paper's table
         with problem.monitor.unrecorded(quiet):
-            tame, (Z, bound, certificate) = nearest_convex(problem, goal)
+            tame, (Z, bound, certificate, _) = nearest_convex(problem, goal)
         if plan.initial is None:
             problem = tame
         elif tame is not problem:

@@ -14,11 +14,13 @@ import scipy.linalg as la
 
 from ..assessment.certificate import FAR
 from ..core.model import Array
+from ..errors import InfeasibleError
 from ..structures.weighted import Weighted
 from .anchor import anchor
-from .cuts import ConvexResult, violated_cuts
+from .cuts import INCONSISTENT, OPPOSED, ConvexResult
 from .monitor import Interrupted
 from .problem import Goal, Problem
+from .separation import violated_cuts
 
 #: Unknowns up to which a Newton step, which costs their cube, is affordable.
 UNKNOWNS = 3000
@@ -108,6 +110,8 @@ def _central_point(
         residual = inequalities.constant + inequalities.linear(Z) - S
         pull, gap = inequalities.adjoint(dual), _inner(dual, S)
         bound = max(bound, -_inner(dual, inequalities.constant) / float(np.linalg.norm(pull)))
+        if bound > INCONSISTENT * length:
+            raise InfeasibleError(OPPOSED)
         try:
             inside = np.linalg.eigvalsh(S / 2 + residual)[:, 0].min() > 0
             if inside and np.linalg.norm(Z) <= (1 + rtol) * bound:

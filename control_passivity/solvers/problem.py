@@ -11,7 +11,7 @@ from ..assessment.certificate import Certificate, certify
 from ..backends.protocol import Backend
 from ..core.hamiltonian import adjoint_derivative
 from ..core.kinds import Kind
-from ..core.model import Array, Factors, Model
+from ..core.model import EPS, Array, Factors, Model
 from ..core.resolvent import Resolvent
 from ..core.response import Response
 from ..core.spectrum import Eigenpairs
@@ -91,7 +91,9 @@ class Problem:
         left, right = resolvent.eigenvectors(which)
         if model.time.dt:
             poles = 1 + resolvent.poles[which]
-            left = left / (model.time.dt * np.where(poles == 0, np.inf, poles))[:, None]
+            left = (
+                left * (poles.conj() / np.maximum(np.abs(poles) ** 2, EPS) / model.time.dt)[:, None]
+            )
         ports = [np.zeros((len(left), count)) for count in (model.p, model.m)]
         return self.structure.adjoint(
             model.from_explicit(Factors(-left, ports[0], right, ports[1]))

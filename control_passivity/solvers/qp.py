@@ -12,43 +12,50 @@ from ..core.model import EPS, Array
 RIDGE = 64 * EPS
 #: Passes after which the solver gives up on cycling; any multipliers give a valid bound.
 PASSES = 25
+#: An update of the minimizer that cancels to this part of its terms is replaced by a new solve.
+CANCELLED = 1e-7
 
 
-def _factor(gram: Array) -> Array:
+def _factor(gram: Array, free: Array) -> Array:
     ridge = RIDGE
     while True:
-        shifted = gram.copy()
-        shifted.flat[:: len(gram) + 1] += ridge
-        factor, failed = dpotrf(shifted.T, overwrite_a=1, clean=0)
+        part = gram[free][:, free]
+        part.flat[:: len(free) + 1] += ridge
+        factor, failed = dpotrf(part.T, overwrite_a=1, clean=0)
         if not failed:
             return np.asarray(factor)
         ridge *= 30
 
 
-def _walk(factor: Array, x: Array, target: Array) -> Array:
+def _walk(factor: Array, x: Array, target: Array) -> tuple[Array, list[int]]:
     """From x >= 0 toward the free minimizer `target`, pinning each entry that reaches zero.
 
-    A pinned entry is one more equality, so the minimizer is updated, not computed again.
+    A pinned entry is one more equality, so the minimizer is updated, not computed again. If that
+    loses its accuracy on the way, the entries pinned so far are returned too.
     """
-    pinned, columns = [], np.empty((len(x), len(x)))
+    pinned: list[int] = []
+    columns, unit = np.empty((len(x), len(x))), np.zeros(len(x))
     while True:
         falling = (target < 0).nonzero()[0]
         if not len(falling):
-            return target
-        reach = (x[falling] + 1e-300) / (x[falling] - target[falling])
+            return target, []
+        start, end, count = x[falling], target[falling], len(pinned)
+        reach = start / (start - end)
         first = reach.argmin()
-        j, count = falling[first], len(pinned)
-        x = np.maximum(x + reach[first] * (target - x), 0)
-        unit = np.zeros(len(x))
-        unit[j] = 1
-        column = dpotrs(factor, unit)[0] - columns[:count, j] @ columns[:count]
+        if reach[first]:
+            x = np.maximum(x + reach[first] * (target - x), 0)
+        else:  # of those that are at zero already, the one that wants to be lowest
+            first = np.where(start > 0, 0, end).argmin()
+        j = falling[first]
         pinned.append(j)
-        if column[j] <= 0:  # lost to rounding: the next pass factors afresh
-            x[pinned] = 0
-            return x
-        columns[count] = column / np.sqrt(column[j])
-        target = target - column * (target[j] / column[j])
-        x[pinned] = target[pinned] = 0
+        x[j], unit[j] = 0, 1
+        raw = dpotrs(factor, unit)[0]
+        column, unit[j] = raw - columns[:count, j] @ columns[:count], 0
+        if column[j] <= CANCELLED * raw[j]:
+            return x, pinned
+        columns[count] = column / column[j] ** 0.5
+        target -= column * (target[j] / column[j])
+        target[pinned] = 0
 
 
 def multipliers(
@@ -66,8 +73,12 @@ def multipliers(
         if not (np.where(x > 0, np.abs(residual), residual) > floor).any():
             break
         free = ((x > 0) | (residual > floor)).nonzero()[0]
-        factor = _factor(gram[free][:, free])
-        x[free] = _walk(factor, x[free], x[free] + dpotrs(factor, residual[free])[0])
+        while len(free):
+            factor = _factor(gram, free)
+            x[free], pinned = _walk(factor, x[free], x[free] + dpotrs(factor, residual[free])[0])
+            if not pinned:
+                break
+            free, residual = np.delete(free, pinned), needed - gram @ x
     return x
 
 

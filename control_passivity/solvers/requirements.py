@@ -82,7 +82,7 @@ class Requirements:
         self.tracker = Tracker(problem, goal.delta)
         self._radius = RadiusSearch(problem)
         self._extra = np.zeros(0)
-        self._safety, self._depth = SAFETY, DEPTH
+        self._safety, self._depth, self._guard = SAFETY, DEPTH, SHALLOWEST
         #: The largest margin of any passive model seen.
         self.widest = 0.0
         #: Whether the last certificate was of a passive model without any margin.
@@ -93,8 +93,8 @@ class Requirements:
         self._extra = np.concatenate([self._extra, certificate.offenders])
         self.tracker.watch(certificate.eigenvalues)
         self.touched = certificate.passive and not certificate.margin
-        if not certificate.passive or not self.delta:
-            self._depth *= 10
+        if not certificate.margin or not self.delta:
+            self._depth, self._guard = 4 * self._depth, 30 * self._guard
         elif certificate.margin > 0.99 * self.delta:
             self._safety = 10 * self._safety + 2 * (1 - certificate.margin / self.delta)
 
@@ -120,7 +120,7 @@ class Requirements:
             shortfall = max(shortfall, _shortfall(groups[-1], self.delta**2, 2 * self._safety))
             margin = response.model.time.rates(pairs.values).real.min(initial=np.inf)
 
-        peaks = peak_rows(problem, response, extra, 0.0 if self.delta else -np.inf, SHALLOWEST)
+        peaks = peak_rows(problem, response, extra, 0.0 if self.delta else -np.inf, self._guard)
         depth = self._depth * np.linalg.norm(Z)
         if peaks.value.min() < 0:
             shortfall, margin = 1 - peaks.value.min() / problem.origin.gain, 0.0

@@ -6,6 +6,8 @@ So the radius is a minimum over a frequency and a pair, and the whole axis can b
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..assessment.certificate import FAR
@@ -14,8 +16,8 @@ from ..core.grid import merged
 from ..core.model import EPS, Array
 from ..core.response import BATCH, Response
 from ..structures.weighted import Weighted
-from .cuts import Cuts, violated_cuts
 from .problem import Problem
+from .separation import Cuts, Separator
 
 #: Critical pairs of H that the search over pairs starts from, besides turned and random ones.
 PAIRS = 3
@@ -123,10 +125,14 @@ def nearest_cuts(problem: Problem, response: Response, extra: Array) -> tuple[Cu
     ]
 
 
-def radius_cuts(radius: float, problem: Problem, response: Response, extra: Array) -> Cuts:
-    """Cuts that are nearer than `radius`; once the model is passive, from the whole scan."""
-    cuts = violated_cuts(problem, response, extra)
-    if (cuts.excess > cuts.noise).any():
-        return cuts
-    cuts, distance = nearest_cuts(problem, response, extra)
-    return cuts.chosen(distance < radius * (1 + 1e-6))
+class RadiusSeparator(Separator):
+    """Once a model is passive, also yields the cuts that are nearer to it than `radius`."""
+
+    def __init__(self, problem: Problem, radius: float) -> None:
+        super().__init__(problem)
+        self._radius = radius
+
+    def __call__(self, response: Response, active: Array) -> Iterator[Cuts]:
+        yield from super().__call__(response, active)
+        cuts, distance = nearest_cuts(self.problem, response, active)
+        yield cuts.chosen(distance < self._radius * (1 + 1e-6))

@@ -139,7 +139,7 @@ class Structure(ABC):
         return None
 
     def bulk(self, change: Change) -> float:
-        """The size of the entries of a change, where the norm may hide it; otherwise 0."""
+        """The size of the entries of a change of C, if this structure can be `damped`; else 0."""
         return 0.0
 
     def damped(self, price: float) -> Structure:

@@ -17,7 +17,7 @@ from ..core.response import Response
 from ..errors import PassivityError
 from .base import Structure, split
 from .entries import Custom, LinearStructure, Masked
-from .metric import Metric, gramian_metric, weighted_metric
+from .metric import Metric, frobenius_metric, gramian_metric, weighted_metric
 from .preserve import Equalities, Restricted, same_dc, symmetric_change, symmetric_slope
 from .weighted import Weighted, WeightedMask
 from .weights import Band, Samples, Weight, quadrature
@@ -32,7 +32,8 @@ class Choice:
     """What may change and how it is measured, checked against one model.
 
     A change of B and D alone is solved as one of C and D of the `transposed` model. `entries`
-    is then transposed too. It is None where whole `blocks` change.
+    is then transposed too. It is None where whole `blocks` change. `floor_D` is explained at
+    `feedthrough_floor`.
     """
 
     blocks: str
@@ -40,6 +41,7 @@ class Choice:
     weight: str | Weight
     preserve: frozenset[str] = frozenset()
     transposed: bool = False
+    floor_D: float = 0.0
 
     @property
     def affine(self) -> bool:
@@ -144,16 +146,15 @@ def measures_feedthrough(weight: str | Weight, model: Model) -> bool:
     return isinstance(weight, Band) and bool(np.isfinite(weight.high))
 
 
-def _metric(choice: Choice, resolvent: Resolvent, backend: Backend) -> Metric:
+def _metric(choice: Choice, resolvent: Resolvent, C: Array, backend: Backend) -> Metric:
     moves_D = "D" in choice.blocks
     if isinstance(choice.weight, str) and choice.weight == "frobenius":
-        identity = np.eye(len(resolvent.A) + moves_D * resolvent.B.shape[1])
-        return Metric(identity, identity, np.ones(len(identity)))
+        return frobenius_metric(resolvent, moves_D, choice.floor_D)
     if isinstance(choice.weight, str):
-        return gramian_metric(resolvent, backend, float(moves_D))
+        return gramian_metric(resolvent, C, backend, float(moves_D))
     # In the full-band norm, a change of D counts as if it lasted up to the largest pole.
     bandwidth = 1.0 if resolvent.time.dt else np.abs(resolvent.poles).max(initial=0.0) / np.pi
-    full = gramian_metric(resolvent, backend, moves_D * np.sqrt(bandwidth or 1.0))
+    full = gramian_metric(resolvent, C, backend, moves_D * np.sqrt(bandwidth or 1.0))
     return weighted_metric(
         full, resolvent, quadrature(choice.weight, resolvent.poles, resolvent.time)
     )
@@ -165,7 +166,7 @@ def _unrestricted(choice: Choice, response: Response, backend: Backend) -> Struc
         return Custom(model, entries, choice.transposed)
     if entries is None and choice.blocks in ("C", "CD"):
         symmetric = "reciprocity" in choice.preserve and resolvent.copies > 1
-        return Weighted(resolvent, model.p, _metric(choice, resolvent, backend), symmetric)
+        return Weighted(resolvent, model.p, _metric(choice, resolvent, model.C, backend), symmetric)
     if entries is None:
         entries = np.zeros((model.n + model.p, model.n + model.m), bool)
         for name, part in zip("ABCD", split(entries, model.n), strict=True):
@@ -173,7 +174,7 @@ def _unrestricted(choice: Choice, response: Response, backend: Backend) -> Struc
     if choice.weight == "frobenius":
         return Masked(model, entries)
     whole = Resolvent(model, fold=False) if resolvent.copies > 1 else resolvent
-    return WeightedMask(model, entries, _metric(choice, whole, backend))
+    return WeightedMask(model, entries, _metric(choice, whole, model.C, backend))
 
 
 def build(

@@ -18,6 +18,8 @@ from .weights import Quadrature
 #: Directions of the Gramian factor weaker than this, relatively, are left alone: using them
 #: takes entries in C so large that rounding would cost half of the digits of H.
 RESOLVED = 1e-8
+#: The relative size of an entry that is only the rounding of a change of coordinates.
+UNDRIVEN = 1e-14
 #: A weighted norm charges every change at least this fraction, in squares, of what it charges
 #: the dearest change of the same full-band size. That bounds what happens outside the band.
 FLOOR = 1e-12
@@ -63,17 +65,51 @@ def _whitened(L: Array, units: Array) -> Metric:
     return Metric(U / strength / units[:, None], U * strength * units[:, None], units)
 
 
-def gramian_metric(resolvent: Resolvent, backend: Backend, feedthrough: float = 0.0) -> Metric:
+def feedthrough_floor(resolvent: Resolvent) -> float:
+    """A price of D in the Frobenius norm that is small, but within reach of that of C.
+
+    With poles in the GHz, the norm prices a change of C ten decades above a change of D with the
+    same effect, and cuts that need both lose all their digits.
+    """
+    states = resolvent.columns(resolvent.time.points(np.array([resolvent.top])))[0] @ resolvent.V.T
+    return float(1e-3 / np.linalg.norm(states)) if states.any() else 0.0
+
+
+def frobenius_metric(resolvent: Resolvent, moves_D: bool, floor_D: float = 0.0) -> Metric:
+    """The plain norm of the entries, with an optional `feedthrough_floor`."""
+    floor = np.append(np.zeros(len(resolvent.A)), np.full(moves_D * resolvent.B.shape[1], floor_D))
+    price = np.hypot(1, floor)
+    return Metric(
+        np.diag(1 / price), np.diag(price), price, np.diag(floor / price) if floor_D else None
+    )
+
+
+def gramian_metric(
+    resolvent: Resolvent, C: Array, backend: Backend, feedthrough: float = 0.0
+) -> Metric:
     """The H2 norm of a change of C; with `feedthrough`, that multiple of the change of D too."""
     L = resolvent.gramian_factor(backend)
-    sizes = np.linalg.norm(L, axis=1) / resolvent.scales
-    sizes = largest_by_group(sizes, resolvent.pattern.loops)
+    sizes, loops = np.linalg.norm(L, axis=1), resolvent.pattern.loops
+    # A mode that is driven at the level of rounding, and adds as little to H, is not driven.
+    shares = sizes, sizes * np.abs(resolvent.fold(C)).max(axis=0)
+    L[
+        np.all(
+            [largest_by_group(x, loops) <= UNDRIVEN * x.max(initial=0.0) for x in shares], axis=0
+        )
+    ] = 0
+    sizes = largest_by_group(sizes / resolvent.scales, loops)
     metric = _whitened(L, resolvent.scales * np.where(sizes > 0, sizes, 1.0))
     if not feedthrough:
         return metric
-    D = np.eye(resolvent.B.shape[1]) * feedthrough
-    units = np.append(metric.units, np.diag(D))
-    return Metric(la.block_diag(metric.F, np.linalg.inv(D)), la.block_diag(metric.L, D), units)
+    (n, rank), D = metric.F.shape, np.eye(resolvent.B.shape[1])
+    F, L = np.zeros((2, n + len(D), rank + len(D)))
+    F[:n, :rank], F[n:, rank:], L[:n, :rank], L[n:, rank:] = (
+        metric.F,
+        D / feedthrough,
+        metric.L,
+        D * feedthrough,
+    )
+    return Metric(F, L, np.append(metric.units, feedthrough * np.diag(D)))
 
 
 def weighted_metric(full: Metric, resolvent: Resolvent, rule: Quadrature) -> Metric:

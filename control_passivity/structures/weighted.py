@@ -99,11 +99,11 @@ class Weighted(Structure):
         )
 
     def bulk(self, change: Change) -> float:
-        return float(np.linalg.norm(self._folded(change.C, change.D) * self.metric.units))
+        return 0.0 if change.C is None else float(np.linalg.norm(change.C))
 
     def damped(self, price: float) -> Structure:
-        F, units = self.metric.F, self.metric.units
-        _, bulk, rotation = np.linalg.svd(F * units[:, None], full_matrices=False)
+        _, bulk, rotation = np.linalg.svd(self.metric.F[: self._n])
+        bulk = np.pad(bulk, (0, self._rank - len(bulk)))
         other = copy.copy(self)
         other.metric = self.metric.rotated(rotation.T)
         other._damping = 1 / np.hypot(1, price * bulk)

@@ -1,0 +1,95 @@
+"""Finding the cuts that a model violates, from a quick look to a thorough one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..assessment.peaks import estimate_peaks, excess_peaks
+from ..core.grid import merged
+from ..core.model import Array
+from ..core.response import Response
+from .problem import Problem
+
+
+#: Besides the peaks, about this many more points of the violation bands get cuts in a round.
+INSIDE = 8
+
+
+class Cuts(NamedTuple):
+    """Frequencies and pairs, with ``Re(u* H v) - bound`` at the current model and its noise."""
+
+    nu: Array
+    u: Array
+    v: Array
+    excess: Array
+    noise: Array
+
+    def chosen(self, which: Array) -> Cuts:
+        return Cuts(*(part[which] for part in self))
+
+
+def cuts_at(problem: Problem, nu: Array, H: Array, noise: Array) -> Cuts:
+    """The critical pairs of H[j] that violate, and those as near to it as the worst is beyond."""
+    excess, u, v = problem.kind.directions(H)
+    at, pair = np.nonzero((excess > -excess[:, :1]) & (excess[:, :1] > 0))
+    u, v, excess = u[at, pair], v[at, pair], excess[at, pair]
+    if problem.structure.symmetric:
+        u, v = problem.kind.symmetric_pair(u, v)
+        excess = np.einsum("jp,jpm,jm->j", u.conj(), H[at], v).real - problem.kind.bound
+    return Cuts(nu[at], u, v, excess, noise[at])
+
+
+def violated_cuts(problem: Problem, response: Response, extra: Array) -> Cuts:
+    """A cut for each violating pair at each peak of the excess, looking at `extra` points too."""
+    kind, grid = problem.kind, merged(response.resolvent.grid, extra)
+    values = kind.excess(response(grid))
+    peaks = excess_peaks(response, kind, grid, values, rtol=0.05)
+    nu = peaks.nu[peaks.value > 0]
+    return cuts_at(problem, nu, response(nu), response.noise(nu))
+
+
+class Separator:
+    """Yields cuts for each of a sequence of models, by ever closer looks."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._grid = problem.origin.resolvent.grid
+        self._seen = problem.origin.on_grid.copy()
+        self._values = problem.kind.excess(self._seen)
+
+    def watch(self, nu: Array) -> None:
+        """Look at these frequencies from now on."""
+        self._grid = merged(self._grid, nu)
+        self._seen = self.problem.origin(self._grid)
+        self._values = self.problem.kind.excess(self._seen)
+
+    def _excess(self, response: Response) -> Array:
+        """On the grid. Where H has moved too little to reach the limit, an old value stands."""
+        plain = self._grid is response.resolvent.grid
+        H, values = response.on_grid if plain else response(self._grid), self._values
+        moved = (H - self._seen).reshape(len(H), -1).view(float)
+        reach = values + np.sqrt(np.einsum("ij,ij->i", moved, moved))
+        near = np.zeros(len(H), bool)
+        close = np.maximum(reach[1:], reach[:-1]) + np.abs(values[1:] - values[:-1]) >= 0
+        near[1:] = close
+        near[:-1] |= close
+        self._seen[near] = H = H[near]
+        values[near] = self.problem.kind.excess(H)
+        return values
+
+    def __call__(self, response: Response, active: Array) -> Iterator[Cuts]:
+        """`active` are the frequencies of the cuts that hold the model where it is."""
+        values = self._excess(response)
+        inside = self._grid[values > 0]
+        nu = np.append(estimate_peaks(self._grid, values), inside[1 :: len(inside) // INSIDE + 2])
+        yield cuts_at(self.problem, nu, response(nu), response.noise(nu))
+        # What is left are ripples between the active cuts, which the grid may be too coarse for.
+        points = np.union1d(self._grid[:-1], active[active < np.inf])
+        between = (points[1:] + points[:-1]) / 2
+        cuts = violated_cuts(self.problem, response, np.append(points, between))
+        if len(cuts.nu):
+            self.watch(cuts.nu)
+        yield cuts
