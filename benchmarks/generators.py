@@ -25,20 +25,24 @@ def modes(
     return la.block_diag(*blocks)
 
 
-def _sampled(model: Matrices, dt: float) -> Array:
-    return oracle.response(model, oracle.frequencies(model, dt, density=9), dt)
+def _sampled(model: Matrices) -> Array:
+    """The response of a large model on a coarse sweep, from its modes."""
+    A, B, C, D = model
+    poles, V = np.linalg.eig(A)
+    left, right = C @ V, np.linalg.solve(V, B)
+    return np.array([left / (1j * w - poles) @ right + D for w in oracle.frequencies(model, 0, 9)])
 
 
-def with_violation(model: Matrices, kind: str, violation: float, dt: float = 0) -> Matrices:
+def with_violation(model: Matrices, kind: str, violation: float) -> Matrices:
     """The model scaled, or with D shifted, to about this violation; a negative one is room.
 
     For the positive-real kind, it is relative to the peak gain.
     """
     A, B, C, D = model
     if len(A) <= 100:
-        peak, gain = oracle.worst(model, kind, dt)
+        peak, gain = oracle.worst(model, kind)
     else:
-        H = _sampled(model, dt)
+        H = _sampled(model)
         peak, gain = oracle.excess(H, kind).max(), np.abs(H).max()
     if kind == "bounded_real":
         factor = (1 + violation) / (1 + peak)

@@ -99,11 +99,8 @@ class _Sweep:
             before = covered
             for start, end in sorted(ahead):
                 covered = max(covered, end) if start <= covered else covered
-            step = (
-                step / 2
-                if covered == before
-                else 0.9 * (high - nu) * (1 + 1.5 * (high - nu) / high)
-            )
+            # Above the spectrum, discs grow with nu, so the next one reaches further back.
+            step = step / 2 if covered == before else 0.9 * (high - nu) * (2.5 - 1.5 * nu / high)
 
 
 def certify_sparse(

@@ -14,7 +14,7 @@ from .model import EPS, Array, Model
 from .sparse import SparseModel, factor
 
 #: The iteration ends when its residual has fallen to this part of B.
-RESIDUAL = 1e-10
+RESIDUAL = 1e-13
 #: A random vector rides along. Each step shrinks its stable modes and no other, so an unstable
 #: mode escapes notice only if it began below this, in units of its standard deviation.
 PROBE = 1e-6
@@ -27,12 +27,19 @@ MEMORY = 16
 #: Entries that the factor may hold (0.6 GiB), and columns that the small model may have.
 ENTRIES, COLUMNS = 80_000_000, 6000
 #: Directions of the factor weaker than this, relatively, are dropped; the next if that is unstable.
-CUTOFFS = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
+CUTOFFS = (1e-12, 1e-10, 1e-8, 1e-7)
+#: A change may use only directions this much stronger than the cutoff. It puts entries of the
+#: inverse size on them, and so multiplies the error of the reduction by as much.
+HEADROOM = 1e4
 
 _HIGH_RANK = (
     "the sparse path needs a Gramian of low rank, and this model is too lightly damped for that; "
     "reduce it first"
 )
+
+
+class MarginalError(UnstableSystemError):
+    """A pole is on the stability boundary, as far as the sparse path can tell."""
 
 
 def _next_shift(model: SparseModel, recent: Array, residual: Array) -> complex:
@@ -58,7 +65,7 @@ def _next_shift(model: SparseModel, recent: Array, residual: Array) -> complex:
     return complex(best.real) if abs(best.imag) < 0.3 * abs(best.real) else complex(best)
 
 
-def _check_probe(model: SparseModel, vectors: Array, time_of: SparseModel) -> None:
+def _check_probe(model: SparseModel, vectors: Array, original: SparseModel) -> None:
     """Raise if these late solutions for the probe span an eigenvector that is not stable."""
     Q = la.orth(vectors, rcond=1e-8)
     AQ, EQ = model.A @ Q, model.E @ Q
@@ -68,11 +75,9 @@ def _check_probe(model: SparseModel, vectors: Array, time_of: SparseModel) -> No
         error = np.linalg.norm(AQ @ mode - pole * (EQ @ mode)) / np.linalg.norm(EQ @ mode)
         on_axis = max(abs(pole.real), error) <= 1e3 * EPS * scale
         if on_axis or error < 1e-6 * pole.real:
-            shown = (1 + pole) / (1 - pole) if time_of.time.dt else pole
-            where = "on the stability boundary" if on_axis else "that is unstable"
-            raise UnstableSystemError(
-                f"A is not asymptotically stable: it has a pole {where}, at {shown:.6g}"
-            )
+            shown = (1 + pole) / (1 - pole) if original.time.dt else pole
+            error_type = MarginalError if on_axis else UnstableSystemError
+            raise error_type(f"A is not asymptotically stable: it has a pole at {shown:.6g}")
 
 
 def _sparsified(column: Array) -> tuple[Array | None, Array]:
@@ -126,11 +131,15 @@ def _adi(original: SparseModel) -> list[tuple[Array | None, Array]]:
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """An orthonormal `basis` of the states that the inputs reach, zero outside the `rows`."""
+    """An orthonormal `basis` of the states that the inputs reach, zero outside the `rows`.
+
+    `resolved` is the relative strength down to which a change may use its directions.
+    """
 
     rows: Array
     basis: Array
     model: Model
+    resolved: float
 
     def lifted(self, C: Array, n: int) -> Array:
         """Rows over the small model's states, as rows over all states."""
@@ -144,11 +153,16 @@ class Reducer:
 
     def __init__(self, model: SparseModel) -> None:
         self._model, self._mass = model, factor(model.E)
-        columns = _adi(model)
         first = self._mass.solve(model.B)
         # These keep H exact, not just close, at 0 and in its first two terms at infinity.
         self._exact = [first, self._mass.solve(model.A @ first)]
-        self.interpolate(0.0)
+        try:
+            self.interpolate(0.0)
+            columns = _adi(model)
+        except RuntimeError:  # a singular LU at a point of the boundary
+            raise MarginalError(
+                "A is not asymptotically stable: it has a pole on the stability boundary"
+            ) from None
         self._rows = self._support(columns + [_sparsified(c) for c in np.hstack(self._exact).T])
         if len(self._rows) * len(columns) > ENTRIES:
             raise ConvergenceError(_HIGH_RANK)
@@ -220,7 +234,7 @@ class Reducer:
             small = self._project(basis)
             poles = np.linalg.eigvals(small.A)
             if ((np.abs(poles) < 1) if small.time.dt else (poles.real < 0)).all():
-                return Reduction(self._rows, basis, small)
+                return Reduction(self._rows, basis, small, HEADROOM * cutoff)
         raise ConvergenceError(
             "the sparse path found no stable projection of this model; reduce it first"
         )

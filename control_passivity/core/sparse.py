@@ -111,7 +111,7 @@ class SparseShifted:
     """`Shifted` for a single shift. On the axis, one LU serves both directions."""
 
     def __init__(self, model: SparseModel, nu: float) -> None:
-        self._E = model.E
+        self._masses = model.E.tocsr(), model.E.T.tocsr()
         self.matrix = 1j * nu * model.E - model.A
         self._lu = factor(self.matrix)
 
@@ -122,4 +122,4 @@ class SparseShifted:
         return np.asarray(self._lu.solve(rows[0].T.astype(complex), "H").T[None])
 
     def mass(self, rows: Array, transposed: bool) -> Array:
-        return np.asarray(((self._E.T if transposed else self._E) @ rows[0].T).T[None])
+        return np.asarray((self._masses[transposed] @ rows[0].T).T[None])

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from typing import Any
 
 #: From this many states on, the eigensolves gain more from threads than the rest loses.
-THREADED_STATES = 1000
+THREADED_STATES = 400
 
 _lock = threading.Lock()
 _limits: list[Any] = []

@@ -9,9 +9,10 @@ import numpy as np
 from ..assessment.certificate import FAR
 from ..assessment.peaks import excess_peaks
 from ..core.grid import merged
-from ..core.model import Array
+from ..core.model import Array, Factors
 from ..core.response import Response
 from ..core.spectrum import Eigenpairs
+from ..structures.preserve import limit_pairs, skew_part
 from .problem import Problem
 
 #: Poles that constrain a step, at most, besides those beyond the threshold.
@@ -105,6 +106,24 @@ def stability_rows(
     which = order[: count + np.count_nonzero(rates[order] < theta_A)]
     nu = np.abs(resolvent.time.unwarp(resolvent.poles[which]).imag)
     return Rows.of(rates[which] - theta_A, problem.pole_gradients(response, which), nu)
+
+
+def slope_rows(problem: Problem, response: Response) -> Rows:
+    """The equalities of `symmetric_slope` at infinity, as pairs of opposite rows with no nu."""
+    model = response.model
+    U, V = limit_pairs(response, problem.kind, np.inf)
+    if model.time.dt or len(U) < 2:
+        return Rows.none(problem.structure.size)
+    left, right = U @ model.C, V @ model.explicit.B.T
+    i, j = np.triu_indices(len(U), 1)
+    gradients = np.zeros((len(i), problem.structure.size))
+    for sign, a, b in ((1, i, j), (-1, j, i)):  # the gradient of U[a] C B V[b], in C and in B
+        of_B = model.from_explicit(Factors(left[a], 0 * U[a], 0 * right[b], V[b]))
+        for term in (Factors(None, U[a], right[b], 0 * V[b]), of_B):
+            gradients += sign * problem.structure.adjoint(term)
+    skew = skew_part(left, right)
+    values = np.concatenate([skew, -skew])
+    return Rows.of(values, np.vstack([gradients, -gradients]), np.full(len(values), np.nan))
 
 
 def feedthrough_rows(problem: Problem, response: Response, room: float) -> Rows:

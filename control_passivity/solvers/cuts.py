@@ -40,18 +40,17 @@ OPPOSED = (
 
 
 class ConvexResult(NamedTuple):
-    """A passive Z, a lower bound on the `length` of any, and the last cuts, at Z = 0."""
+    """A passive Z, and a lower bound on the `length` of any."""
 
     Z: Array
     lower_bound: float
     certificate: Certificate
-    cuts: Cuts | None = None
 
 
 class Polyhedron:
     """The cuts so far as ``<normals[j], Z> >= needed[j]``, and their nearest point.
 
-    Normals have unit length, so all of them move inward by the same distance, `depth`.
+    `cuts` holds their excess at Z = 0. Normals have unit length, so all of them move inward by the same distance, `depth`.
     """
 
     def __init__(self, problem: Problem, goal: Goal) -> None:
@@ -85,7 +84,7 @@ class Polyhedron:
                 f"no allowed change affects the violation at {omega:.6g} rad/s; "
                 "let more entries change (perturb), or preserve less"
             )
-        violated = bool((cuts.excess > 0).any())
+        violated = bool((cuts.excess + self.goal.min_radius * size > 0).any())
         if violated:
             self._append(cuts, normals.scaled(-1 / size), size)
         return violated
@@ -138,40 +137,76 @@ class Polyhedron:
         self.idle = np.where(self.weights > 0, 0, self.idle + 1)
 
 
-def nearest_by_cuts(
-    separator: Separator,
-    goal: Goal,
-    rounds: int,
-    ceiling: float | None = None,
-    seed: Cuts | None = None,
-) -> ConvexResult | None:
-    """The nearest passive model of an affine structure, certified, to within `rtol`.
+class CuttingPlanes:
+    """The rounds of separation and projection on one problem. They can be resumed.
 
-    The run gives up, with None, after `rounds` or once its distance is above `ceiling`. That is
-    for a damped structure, whose bound proves nothing about the norm asked for. `seed` holds
-    cuts to begin with.
+    A `ceiling` is for a damped structure, whose bound proves nothing about the norm asked for: the
+    run gives up once its distance is above that. `seed` holds cuts to begin with.
     """
-    problem = separator.problem
-    polyhedron, structure, monitor = Polyhedron(problem, goal), problem.structure, problem.monitor
-    bound = structure.offset
-    for _ in range(rounds):
-        response = problem.response_at(polyhedron.Z)
-        looks, seed = [seed] if seed else separator(response, polyhedron.active), None
-        if not any(polyhedron.add(cuts, response) for cuts in looks):
-            certificate = problem.certify(response)
+
+    def __init__(
+        self,
+        separator: Separator,
+        goal: Goal,
+        rounds: int,
+        ceiling: float | None = None,
+        seed: Cuts | None = None,
+    ) -> None:
+        self.separator, self.problem = separator, separator.problem
+        self.polyhedron = Polyhedron(self.problem, goal)
+        self._rounds, self._ceiling = rounds, ceiling
+        self._response = self.problem.response_at(self.Z)
+        self._unsolved = seed is not None and self.polyhedron.add(seed, self._response)
+
+    @property
+    def Z(self) -> Array:
+        return self.polyhedron.Z
+
+    @property
+    def bound(self) -> float:
+        """No passive model has a smaller `length`."""
+        return float(np.hypot(self.polyhedron.bound, self.problem.structure.offset))
+
+    def converge(self) -> bool:
+        """Go on until no violation is in sight; False if the run gives up first."""
+        polyhedron, structure, monitor = (
+            self.polyhedron,
+            self.problem.structure,
+            self.problem.monitor,
+        )
+        while self._rounds:
+            looks = self.separator(self._response, self.Z, polyhedron.active)
+            if not (self._unsolved or any(polyhedron.add(cuts, self._response) for cuts in looks)):
+                return True
+            polyhedron.solve()
+            self._rounds, self._unsolved = self._rounds - 1, False
+            self._response, distance = self.problem.response_at(self.Z), structure.distance(self.Z)
+            if self._ceiling is None:
+                monitor.bound, monitor.latest = structure.seen(self.bound, self.Z), self.Z
+            elif distance > self._ceiling:
+                break
+            monitor.step(distance, np.nan, "cut")
+        self._rounds = 0
+        return False
+
+    def certified(self) -> ConvexResult | None:
+        """After `converge`: the result, once the certificate finds nothing more to cut."""
+        problem = self.problem
+        while True:
+            certificate = problem.certify(self._response)
             if certificate.passive:
-                problem.offer(polyhedron.Z)
-                monitor.step(structure.distance(polyhedron.Z), certificate.margin, "certificate")
-                return ConvexResult(polyhedron.Z, bound, certificate, polyhedron.cuts)
+                return concluded(problem, self.Z, self.bound, certificate)
             nu = certificate.offenders
-            separator.watch(np.append(nu, certificate.bands))
-            H, tolerance = response.accurate(nu, problem.kind)
-            polyhedron.add(cuts_at(problem, nu, H, tolerance / 2), response)
-        polyhedron.solve()
-        bound = float(np.hypot(polyhedron.bound, structure.offset))
-        if ceiling is None:
-            monitor.bound, monitor.latest = structure.seen(bound, polyhedron.Z), polyhedron.Z
-        elif structure.distance(polyhedron.Z) > ceiling:
-            return None
-        monitor.step(structure.distance(polyhedron.Z), np.nan, "cut")
-    return None
+            self.separator.watch(np.append(nu, certificate.bands))
+            H, tolerance = self._response.accurate(nu, problem.kind)
+            self.polyhedron.add(cuts_at(problem, nu, H, tolerance / 2), self._response)
+            self._unsolved = self.polyhedron.normals is not None
+            if not (self._unsolved and self.converge()):
+                return None
+
+
+def concluded(problem: Problem, Z: Array, bound: float, certificate: Certificate) -> ConvexResult:
+    """Record a certified Z as the last step of a convex solver."""
+    problem.offer(Z)
+    problem.monitor.step(problem.structure.distance(Z), certificate.margin, "certificate")
+    return ConvexResult(Z, bound, certificate)

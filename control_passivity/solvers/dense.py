@@ -37,7 +37,12 @@ def _problem(
     if choice.transposed or (response.resolvent.copies > 1 and not fold):
         response = Response(model, Resolvent(model, fold))
     backend = backends.select(request.method)
-    structure = build(choice, response, backend, request.kind if repair else None)
+    structure = build(
+        replace(choice, resolved=request.resolved),
+        response,
+        backend,
+        request.kind if repair else None,
+    )
     return Problem(response, request.kind, structure, backend, monitor)
 
 

@@ -32,7 +32,7 @@ def _newton_step(point: Point) -> Array | None:
     if not len(slack) or np.isinf(slack).any():
         return None
     violation = max(-slack.min(), 0.0)
-    for needed in (OVERSHOOT * violation - slack, -slack):
+    for needed in (OVERSHOOT * violation * ~np.isnan(point.rows.nu) - slack, -slack):
         step = least_norm(normals, needed)
         if (normals @ step >= needed - 0.1 * violation).all():
             return step

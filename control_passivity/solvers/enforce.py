@@ -13,12 +13,14 @@ from ..assessment.certificate import Certificate
 from ..core.model import Array
 from ..core.response import Response
 from ..errors import InfeasibleError
+from ..structures.preserve import restricted, symmetric_slope
 from .anchor import anchor, first_toward
 from .constraints import is_stable
 from .convex import nearest_convex
 from .descent import descend, restore
 from .flow import Flow
 from .lowrank import Full, LowRank
+from .monitor import Interrupted, Monitor
 from .outer import iterate
 from .problem import Goal, Outcome, Problem
 from .requirements import Point, Requirements
@@ -57,12 +59,31 @@ def _meets(requirements: Requirements, Z: Array) -> bool:
     return point is not None and not point.shortfall
 
 
+def _from_affine_part(problem: Problem, goal: Goal) -> Array | None:
+    """The optimum over those entries of a non-convex structure that lie in C and D."""
+    origin, part = problem.origin, problem.structure.affine_part(problem.origin.model)
+    if part is None:
+        return None
+    pinned = "D" not in part.blocks and not origin.model.time.dt
+    try:
+        part = restricted(part, [symmetric_slope(origin, problem.kind, np.inf) if pinned else None])
+        sub = replace(problem, structure=part, monitor=Monitor())
+        Z = nearest_convex(sub, Goal(rtol=max(goal.rtol, 1e-2)))[1].Z
+    except (InfeasibleError, Interrupted):
+        return None
+    problem.monitor.eigensolves += sub.monitor.eigensolves
+    return problem.structure.coordinates(part.apply(Z))
+
+
 def _starts(requirements: Requirements, Z: Array, plan: Plan) -> Iterator[Point]:
-    """Points that meet the goal: the user's, Z restored, and one on the way to the anchor."""
+    """Points that meet the goal: the user's, Z restored, a convex one, and the anchor's."""
     problem = requirements.problem
     for start in ([] if plan.initial is None else [plan.initial]) + [Z]:
         if point := restore(requirements, start):
             yield point
+    linear = None if problem.structure.affine else _from_affine_part(problem, requirements.goal)
+    if linear is not None and (point := restore(requirements, linear)):
+        yield point
     end = anchor(problem, requirements.goal)
     start = first_toward(Z, end, functools.partial(_meets, requirements))
     if point := restore(requirements, end if start is None else start):
@@ -119,7 +140,7 @@ def _by_descent(
     problem = requirements.problem
     large = problem.origin.model.n >= TRACKED_STATES
     enough = (1 + requirements.goal.rtol) * bound if large else 0.0
-    own = 1 if large or problem.structure.affine else 2
+    own = 1 if large or problem.structure.affine else 3
     wanted = plan.starts or own + (plan.initial is not None)
     found = []
     for point in _starts(requirements, Z, plan):
@@ -179,7 +200,7 @@ def enforce(problem: Problem, goal: Goal, plan: Plan) -> Outcome:
     if problem.structure.affine:
         quiet = plan.algorithm != "auto"  # the history is then the paper's table
         with problem.monitor.unrecorded(quiet):
-            tame, (Z, bound, certificate, _) = nearest_convex(problem, goal)
+            tame, (Z, bound, certificate) = nearest_convex(problem, goal)
         if plan.initial is None:
             problem = tame
         elif tame is not problem:

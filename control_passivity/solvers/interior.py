@@ -17,7 +17,7 @@ from ..core.model import Array
 from ..errors import InfeasibleError
 from ..structures.weighted import Weighted
 from .anchor import anchor
-from .cuts import INCONSISTENT, OPPOSED, ConvexResult
+from .cuts import INCONSISTENT, OPPOSED, ConvexResult, concluded
 from .monitor import Interrupted
 from .problem import Goal, Problem
 from .separation import violated_cuts
@@ -151,9 +151,7 @@ def nearest_by_interior_point(problem: Problem, goal: Goal, Z: Array) -> ConvexR
         if exchange and not len(peaks):
             certificate = problem.certify(response)
             if certificate.passive:
-                problem.offer(Z)
-                monitor.step(structure.distance(Z), certificate.margin, "certificate")
-                return ConvexResult(Z, float(np.hypot(bound, structure.offset)), certificate)
+                return concluded(problem, Z, float(np.hypot(bound, structure.offset)), certificate)
             peaks = certificate.offenders
             extra = np.append(extra, peaks)
         # Points on either side too, since the peak will move.

@@ -27,13 +27,13 @@ from .constraints import (
 )
 from .problem import Goal, Problem
 from .scan import nearest_cuts
-from .tracking import Tracker
+from .tracking import TRACKED_STATES, Tracker
 
 #: Starts whose first-order distance is beyond this multiple of the best distance are skipped,
 #: and no ray is followed further than that.
 HOPELESS = 4.0
 #: Starts that are followed at most, nearest first.
-STARTS = 24
+STARTS = 32
 #: Evaluations along one ray, and turns of one ray, at most.
 RAY_STEPS, TURNS = 60, 100
 #: Relative accuracy along a ray, and the angle at which a ray is normal to the limit. The
@@ -57,6 +57,15 @@ class Hit(NamedTuple):
         return np.asarray((self.normal @ self.direction) * self.direction - self.normal)
 
 
+def _distinct(rows: Rows, cosine: float, count: int) -> Rows:
+    """The nearest rows, without those whose normal is within `cosine` of a nearer one's."""
+    kept: list[int] = []
+    for j in np.argsort(rows.slack):
+        if np.isfinite(rows.slack[j]) and (rows.normals[kept] @ rows.normals[j] < cosine).all():
+            kept.append(j)
+    return rows.chosen(np.array(kept[:count], int))
+
+
 class RadiusSearch:
     """Searches around any center Z. With `goal.delta`, losing that margin is the limit."""
 
@@ -64,7 +73,6 @@ class RadiusSearch:
         self.problem, self.goal = problem, goal or Goal()
         self.tracker = Tracker(problem, self.goal.delta)
         self.extra = np.zeros(0)
-        self._known: list[Hit] = []
 
     def limits(self, Z: Array, floor: float = 0.0) -> tuple[Rows, bool]:
         """The constraints whose loss ends the search, and whether all of them hold at Z."""
@@ -162,14 +170,22 @@ class RadiusSearch:
         best = np.unique(best[np.argsort(slack[best].min(axis=1))][: 2 * STARTS])
         yield pair_rows(problem, response, grid[best])
         yield stability_rows(problem, response, self.goal.theta_A or 0.0, 2 * STARTS)
+        # A pole that moves can make the flank of a peak the nearest place, unseen to first order.
+        nearest = slack.min(axis=1)
+        flanks = grid[
+            np.argsort(nearest)[
+                : min(np.count_nonzero(nearest < HOPELESS * nearest.min()), 4 * STARTS)
+            ]
+        ]
+        if response.model.n < TRACKED_STATES:
+            rows = pair_rows(problem, response, flanks)
+            yield _distinct(rows.chosen(rows.slack < HOPELESS * nearest.min()), 0.85, STARTS // 2)
 
     def starts(self, center: Array) -> Rows:
         """Rays worth following, nearest first."""
         near, _ = self.limits(center, -np.inf)
         rows = stacked(near, *self._first_order(self.problem.response_at(center)))
-        rows = rows.chosen(np.argsort(rows.slack)[: np.isfinite(rows.slack).sum()])
-        alike = np.triu(rows.normals @ rows.normals.T > 0.98, 1).any(axis=0)
-        return rows.chosen(np.flatnonzero(~alike)[:STARTS])
+        return _distinct(rows, 0.98, STARTS)
 
     def search(
         self,
@@ -201,33 +217,3 @@ class RadiusSearch:
                 hit = self.turn(center, hit, rival, ANGLE if not keep else 10 * ANGLE)
                 best = hit if best is None or hit.distance < best.distance else best
                 yield hit
-
-    def _remember(self, hits: list[Hit], radius: float) -> None:
-        self._known = []
-        for hit in sorted(hits, key=lambda hit: hit.distance):
-            distinct = all(hit.direction @ other.direction < 0.995 for other in self._known)
-            if distinct and (hit.distance < 2 * radius or not self._known):
-                self._known.append(hit)
-
-    def confirm(self, center: Array, radius: float) -> bool:
-        """Whether a full search finds no limit within `radius`."""
-        self._remember(self._known + list(self.search(center, keep=1.5 * radius)), radius)
-        return bool(self.rows(center, radius).slack.min(initial=0.0) >= 0)
-
-    def rows(self, center: Array, radius: float) -> Rows:
-        """The distances to the known parts of the limit, less `radius`, as constraints."""
-        if not self._known:
-            self._remember(list(self.search(center, keep=1.5 * radius)), radius)
-        hits = []
-        for known in self._known:
-            hit = self.ray(
-                center, known.direction, known.distance, HOPELESS * max(radius, known.distance)
-            )
-            if hit is not None:
-                hits.append(self.turn(center, hit, None, 10 * ANGLE))
-        # A ray that another part of the limit intercepts now may be needed again.
-        lost = [k for k in self._known if all(k.direction @ h.direction < 0.9 for h in hits)]
-        self._remember(hits + lost, radius)
-        value = np.array([hit.distance - radius for hit in hits])
-        normals = np.reshape([hit.normal for hit in hits], (len(hits), len(center)))
-        return Rows.of(value, normals, np.array([hit.nu for hit in hits]))

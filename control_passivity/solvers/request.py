@@ -11,6 +11,7 @@ from ..assessment.certificate import Certificate
 from ..core.kinds import Kind
 from ..core.model import Model
 from ..core.sparse import SparseModel
+from ..structures.metric import RESOLVED
 from ..structures.weights import Samples, Weight
 from .monitor import Step
 from .problem import Goal
@@ -37,6 +38,7 @@ class Request:
     maxiter: int | None = None
     fit: bool = False
     samples: Samples | None = None
+    resolved: float = RESOLVED
 
 
 @dataclass(frozen=True, eq=False)

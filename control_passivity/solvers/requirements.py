@@ -15,17 +15,20 @@ from .constraints import (
     is_stable,
     margin_rows,
     peak_rows,
+    slope_rows,
     stability_rows,
     stacked,
 )
 from .cuts import SHALLOWEST
 from .problem import Goal, Problem
-from .radius import RadiusSearch
+from .robust import Scenarios
 from .tracking import Tracker
 
 #: A threshold must be exceeded by this much, relatively, and steps aim at twice that, so that
 #: another eigensolver agrees that it is met.
 SAFETY = 1e-6
+#: The same for the radius, whose worst cases are found less exactly.
+RADIUS_SAFETY = 1e-4
 #: Peaks stay this part of the distance inside the limit: far above rounding, far below any rtol.
 DEPTH = 1e-7
 #: The default threshold on A, as a part of the slowest decay rate that the model came with.
@@ -80,8 +83,10 @@ class Requirements:
         self.thresholds = Thresholds(problem, goal)
         self.delta = goal.delta if goal.delta > NEGLIGIBLE * self.thresholds.slowest else 0.0
         self.tracker = Tracker(problem, goal.delta)
-        self._radius = RadiusSearch(problem)
+        self._radius = Scenarios(problem, goal.min_radius)
         self._extra = np.zeros(0)
+        # An affine structure has this equality built in.
+        self._pinned = not problem.structure.affine and "D" not in problem.structure.blocks
         self._safety, self._depth, self._guard = SAFETY, DEPTH, SHALLOWEST
         #: The largest margin of any passive model seen.
         self.widest = 0.0
@@ -100,7 +105,7 @@ class Requirements:
 
     def radius_holds(self, Z: Array) -> bool:
         """Whether a fresh search, which also teaches the next evaluations, confirms `min_radius`."""
-        return not self.goal.min_radius or self._radius.confirm(Z, self.goal.min_radius)
+        return not self.goal.min_radius or self._radius.confirm(Z)
 
     def __call__(self, Z: Array) -> Point | None:
         """None where A is unstable, so that nothing else is defined."""
@@ -127,9 +132,12 @@ class Requirements:
         elif peaks.slack.min() <= depth / 2:
             shortfall = max(shortfall, DEPTH)
         groups.append(peaks._replace(slack=peaks.slack - depth - radius * (shortfall > 1)))
+        if self._pinned:
+            groups.append(slope_rows(problem, response))
+            shortfall = max(shortfall, DEPTH * (groups[-1].value < 0).any())
         if radius and shortfall <= 1:
-            groups.append(self._radius.rows(Z, radius * (1 + 2 * SAFETY)))
-            shortfall = max(shortfall, _shortfall(groups[-1], radius))
+            groups.append(self._radius.rows(Z, peaks, 1 + 2 * RADIUS_SAFETY))
+            shortfall = max(shortfall, _shortfall(groups[-1], radius, RADIUS_SAFETY))
         self.widest = max(self.widest, margin) if np.isfinite(margin) else self.widest
         rows = stacked(*groups)
         return Point(Z, rows.chosen(rows.slack < np.inf), shortfall, margin)

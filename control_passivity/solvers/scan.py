@@ -6,8 +6,6 @@ So the radius is a minimum over a frequency and a pair, and the whole axis can b
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ..assessment.certificate import FAR
@@ -17,7 +15,7 @@ from ..core.model import EPS, Array
 from ..core.response import BATCH, Response
 from ..structures.weighted import Weighted
 from .problem import Problem
-from .separation import Cuts, Separator
+from .separation import Cuts
 
 #: Critical pairs of H that the search over pairs starts from, besides turned and random ones.
 PAIRS = 3
@@ -120,19 +118,6 @@ def nearest_cuts(problem: Problem, response: Response, extra: Array) -> tuple[Cu
         distinct = np.diff(ranked, axis=1, prepend=-np.inf) > 1e-3 * np.abs(ranked)
     at, rank = np.nonzero(distinct)
     start = order[at, rank]
-    return Cuts(nu[at], u[at, start], v[at, start], excess[at, start], 0 * nu[at]), distance[
+    return Cuts(nu[at], u[at, start], v[at, start], excess[at, start], np.zeros(len(at))), distance[
         at, start
     ]
-
-
-class RadiusSeparator(Separator):
-    """Once a model is passive, also yields the cuts that are nearer to it than `radius`."""
-
-    def __init__(self, problem: Problem, radius: float) -> None:
-        super().__init__(problem)
-        self._radius = radius
-
-    def __call__(self, response: Response, active: Array) -> Iterator[Cuts]:
-        yield from super().__call__(response, active)
-        cuts, distance = nearest_cuts(self.problem, response, active)
-        yield cuts.chosen(distance < self._radius * (1 + 1e-6))

@@ -80,8 +80,8 @@ class Separator:
         values[near] = self.problem.kind.excess(H)
         return values
 
-    def __call__(self, response: Response, active: Array) -> Iterator[Cuts]:
-        """`active` are the frequencies of the cuts that hold the model where it is."""
+    def __call__(self, response: Response, Z: Array, active: Array) -> Iterator[Cuts]:
+        """For the `response` at Z. `active` are the frequencies of the cuts that Z rests on."""
         values = self._excess(response)
         inside = self._grid[values > 0]
         nu = np.append(estimate_peaks(self._grid, values), inside[1 :: len(inside) // INSIDE + 2])

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..assessment.certificate import Certificate
 from ..assessment.coverage import certify_sparse
-from ..core.adi import Reducer, Reduction
+from ..core.adi import MarginalError, Reducer, Reduction
 from ..core.kinds import Kind
 from ..core.model import Model
 from ..core.response import Response
@@ -37,9 +37,9 @@ def check(model: SparseModel, kind: Kind) -> tuple[Certificate, Model | None]:
     """The verdict, and the reduction if the model is stable."""
     try:
         small = Reducer(model).reduced().model
+    except MarginalError as error:
+        raise ConvergenceError(f"{error}, and the sparse path cannot judge such a model") from None
     except UnstableSystemError as error:
-        if "boundary" in str(error):
-            raise ConvergenceError(f"{error}; the sparse path cannot judge such a model") from None
         return Certificate(False, np.inf, np.nan, 0.0, "scipy", reason=str(error)), None
     return certify_sparse(model, Response(small), kind), small
 
@@ -82,7 +82,9 @@ def repair(request: Request, model: SparseModel, monitor: Monitor) -> Answer:
     request = replace(request, goal=replace(request.goal, delta=delta * (1 + 1e-4)))
     for _ in range(REFINEMENTS):
         reduction = reducer.reduced()
-        answer = dense.repair(request, reduction.model, monitor)
+        answer = dense.repair(
+            replace(request, resolved=reduction.resolved), reduction.model, monitor
+        )
         new = _lifted(model, reduction, answer)
         certificate = certify_sparse(new, Response(answer.shown[1]), request.kind, delta)
         if certificate.passive and (certificate.margin >= delta or answer.unfinished):
@@ -107,7 +109,7 @@ def radius(request: Request, model: SparseModel, monitor: Monitor) -> Answer:
     reduction = Reducer(model).reduced()
     small, delta = reduction.model, request.goal.delta
     certificate = certify_sparse(model, Response(small), request.kind, delta)
-    answer = dense.radius(request, small, monitor)
+    answer = dense.radius(replace(request, resolved=reduction.resolved), small, monitor)
     if not certificate.passive or 0 < delta >= certificate.margin:
         answer = replace(
             answer,

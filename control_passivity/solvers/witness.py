@@ -8,7 +8,7 @@ import numpy as np
 
 from ..assessment.axis import assess
 from ..assessment.certificate import Certificate
-from ..structures.preserve import symmetric_slope
+from .constraints import slope_rows
 from .enforce import ATTEMPTS, Plan
 from .flow import Flow
 from .outer import iterate
@@ -22,15 +22,8 @@ FLOW_FLOOR = 1e-3
 
 def _breaks_an_equality(problem: Problem) -> bool:
     """Whether passivity rests on an equality, such as a symmetric C B, that the structure moves."""
-    if problem.origin.model.time.dt:
-        return False
-    slope = symmetric_slope(problem.origin, problem.kind, np.inf)
-    if slope is None or slope.minus is None:
-        return False
-    plus, minus = (problem.structure.adjoint(term) for term in (slope.plus, slope.minus))
-    return "B" in problem.structure.blocks or bool(
-        np.abs(plus - minus).max() > 1e-9 * np.abs(plus).max()
-    )
+    normals = slope_rows(problem, problem.origin).normals
+    return not problem.structure.symmetric and bool(normals.any())
 
 
 def _by_flow(search: RadiusSearch, hit: Hit, margin: float, plan: Plan) -> Hit:

@@ -134,6 +134,10 @@ class Structure(ABC):
         unseen = self.unseen(Z)
         return max(1 - (unseen / self.length(Z)) ** 2, 0.01) if unseen else 1.0
 
+    def affine_part(self, model: Model) -> Structure | None:
+        """The changes of C and D alone within this structure, if they form one."""
+        return None
+
     def envelope(self) -> tuple[Array, Array] | None:
         """P and Q such that each L[Z] is ``P Delta Q`` with ``norm(Delta, 2) <= norm(Z)``."""
         return None

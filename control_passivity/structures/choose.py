@@ -17,8 +17,8 @@ from ..core.response import Response
 from ..errors import PassivityError
 from .base import Structure, split
 from .entries import Custom, LinearStructure, Masked
-from .metric import Metric, frobenius_metric, gramian_metric, weighted_metric
-from .preserve import Equalities, Restricted, same_dc, symmetric_change, symmetric_slope
+from .metric import RESOLVED, Metric, frobenius_metric, gramian_metric, weighted_metric
+from .preserve import Equalities, restricted, same_dc, symmetric_change, symmetric_slope
 from .weighted import Weighted, WeightedMask
 from .weights import Band, Samples, Weight, quadrature
 
@@ -42,6 +42,7 @@ class Choice:
     preserve: frozenset[str] = frozenset()
     transposed: bool = False
     floor_D: float = 0.0
+    resolved: float = RESOLVED
 
     @property
     def affine(self) -> bool:
@@ -151,10 +152,12 @@ def _metric(choice: Choice, resolvent: Resolvent, C: Array, backend: Backend) ->
     if isinstance(choice.weight, str) and choice.weight == "frobenius":
         return frobenius_metric(resolvent, moves_D, choice.floor_D)
     if isinstance(choice.weight, str):
-        return gramian_metric(resolvent, C, backend, float(moves_D))
+        return gramian_metric(resolvent, C, backend, choice.resolved, float(moves_D))
     # In the full-band norm, a change of D counts as if it lasted up to the largest pole.
     bandwidth = 1.0 if resolvent.time.dt else np.abs(resolvent.poles).max(initial=0.0) / np.pi
-    full = gramian_metric(resolvent, C, backend, moves_D * np.sqrt(bandwidth or 1.0))
+    full = gramian_metric(
+        resolvent, C, backend, choice.resolved, moves_D * np.sqrt(bandwidth or 1.0)
+    )
     return weighted_metric(
         full, resolvent, quadrature(choice.weight, resolvent.poles, resolvent.time)
     )
@@ -199,5 +202,4 @@ def build(
             equalities.append(symmetric_slope(response, repair, 0.0))
         if "D" not in structure.blocks and not model.time.dt:
             equalities.append(symmetric_slope(response, repair, np.inf))
-    needed = [each for each in equalities if each is not None]
-    return Restricted(structure, needed) if needed and structure.size else structure
+    return restricted(structure, equalities)

@@ -42,6 +42,10 @@ class Masked(MatrixStructure):
     def coordinates(self, change: Change) -> Array:
         return self.from_matrix(self.joined(change))
 
+    def affine_part(self, model: Model) -> Masked | None:
+        mask = self._support & (np.arange(len(self._support)) >= model.n)[:, None]
+        return Masked(model, mask) if mask.any() else None
+
     def envelope(self) -> tuple[Array, Array]:
         return self.selectors()
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from ..backends.protocol import Backend
 from ..core.model import Array
@@ -18,6 +17,8 @@ from .weights import Quadrature
 #: Directions of the Gramian factor weaker than this, relatively, are left alone: using them
 #: takes entries in C so large that rounding would cost half of the digits of H.
 RESOLVED = 1e-8
+#: Down to this ratio of its eigenvalues, the Gramian itself has them to eight digits.
+WELL_CONDITIONED = 1e-8
 #: The relative size of an entry that is only the rounding of a change of coordinates.
 UNDRIVEN = 1e-14
 #: A weighted norm charges every change at least this fraction, in squares, of what it charges
@@ -54,13 +55,16 @@ class Metric(NamedTuple):
         return 0.0 if self.floor is None else float(np.linalg.norm(z @ self.floor))
 
 
-def _whitened(L: Array, units: Array) -> Metric:
+def _whitened(L: Array, units: Array, resolved: float = RESOLVED) -> Metric:
     """The metric of the norm ``norm(row L)``, on the directions that rounding resolves."""
     if not L.size:
         return Metric(*np.zeros((2, len(L), 0)), units)
-    square = la.qr((L / units[:, None]).T, mode="r", check_finite=False)[0][: len(L)].T
-    U, strength, _ = np.linalg.svd(square, full_matrices=False)
-    kept = strength > RESOLVED * strength[0]
+    L = L / units[:, None]
+    squares, U = np.linalg.eigh(L @ L.T)
+    strength = np.sqrt(np.abs(squares))
+    if squares[0] <= WELL_CONDITIONED * squares[-1]:
+        U, strength, _ = np.linalg.svd(np.linalg.qr(L.T, mode="r").T, full_matrices=False)
+    kept = strength > resolved * strength.max()
     U, strength = U[:, kept], strength[kept]
     return Metric(U / strength / units[:, None], U * strength * units[:, None], units)
 
@@ -85,7 +89,7 @@ def frobenius_metric(resolvent: Resolvent, moves_D: bool, floor_D: float = 0.0) 
 
 
 def gramian_metric(
-    resolvent: Resolvent, C: Array, backend: Backend, feedthrough: float = 0.0
+    resolvent: Resolvent, C: Array, backend: Backend, resolved: float, feedthrough: float
 ) -> Metric:
     """The H2 norm of a change of C; with `feedthrough`, that multiple of the change of D too."""
     L = resolvent.gramian_factor(backend)
@@ -98,7 +102,7 @@ def gramian_metric(
         )
     ] = 0
     sizes = largest_by_group(sizes / resolvent.scales, loops)
-    metric = _whitened(L, resolvent.scales * np.where(sizes > 0, sizes, 1.0))
+    metric = _whitened(L, resolvent.scales * np.where(sizes > 0, sizes, 1.0), resolved)
     if not feedthrough:
         return metric
     (n, rank), D = metric.F.shape, np.eye(resolvent.B.shape[1])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.kinds import Kind
 from ..core.model import Array, Change, Factors
-from ..core.response import Response
+from ..core.response import ROUNDING, Response
 from ..errors import InfeasibleError
 from .base import Structure
 
@@ -93,6 +93,12 @@ def _normalized(structure: Structure, equalities: Equalities) -> tuple[Array, Ar
     return (plus - minus) / size[:, None], equalities.values / size
 
 
+def restricted(structure: Structure, equalities: list[Equalities | None]) -> Structure:
+    """The structure under those of the equalities that exist."""
+    needed = [each for each in equalities if each is not None]
+    return Restricted(structure, needed) if needed and structure.size else structure
+
+
 def same_dc(response: Response) -> Equalities:
     """H(0) stays."""
     p, m = response.model.D.shape
@@ -110,6 +116,21 @@ def symmetric_change(response: Response, unknowns: int) -> Equalities:
     return Equalities(plus, minus, np.zeros(len(nu)))
 
 
+def limit_pairs(response: Response, kind: Kind, nu: float) -> tuple[Array, Array]:
+    """The real pairs U[j], V[j] that are on the limit at nu = 0 or inf."""
+    excess, U, V = (each[0] for each in kind.directions(response(np.array([nu])).real))
+    on_limit = excess >= -ON_LIMIT * response.gain
+    return U[on_limit], V[on_limit]
+
+
+def skew_part(left: Array, right: Array) -> Array:
+    """The entries above the diagonal of ``left right' - right left'``; 0 where that is rounding."""
+    i, j = np.triu_indices(len(left), 1)
+    product, terms = left @ right.T, np.abs(left) @ np.abs(right.T)
+    skew = product[i, j] - product[j, i]
+    return np.where(np.abs(skew) > ROUNDING * (terms[i, j] + terms[j, i]), skew, 0.0)
+
+
 def symmetric_slope(response: Response, kind: Kind, nu: float) -> Equalities | None:
     """What passivity next to nu = 0 or inf demands, if H there is fixed and on the limit.
 
@@ -117,17 +138,12 @@ def symmetric_slope(response: Response, kind: Kind, nu: float) -> Equalities | N
     skew part would violate on one side of the axis. Cuts could only approach such an equality.
     """
     model, resolvent = response.model.explicit, response.resolvent
-    excess, U, V = (each[0] for each in kind.directions(response(np.array([nu])).real))
-    on_limit = excess >= -ON_LIMIT * response.gain
-    if on_limit.sum() < 2:
+    U, V = limit_pairs(response, kind, nu)
+    if len(U) < 2:
         return None
-    U, V = U[on_limit], V[on_limit]
     slope = V @ model.B.T
     for _ in range(2 if nu == 0 else 0):
         slope = resolvent.solve(model.time.points(np.zeros(len(V))), slope).real
     i, j = np.triu_indices(len(V), 1)
-    present = U @ model.C @ slope.T
-    skew = present[j, i] - present[i, j]
-    skew[np.abs(skew) <= ON_LIMIT * np.abs(present).max()] = 0
     plus, minus = (Factors(None, U[a], slope[b], 0 * V[b]) for a, b in ((i, j), (j, i)))
-    return Equalities(plus, minus, skew)
+    return Equalities(plus, minus, -skew_part(U @ model.C, slope))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -101,11 +102,19 @@ class Weighted(Structure):
     def bulk(self, change: Change) -> float:
         return 0.0 if change.C is None else float(np.linalg.norm(change.C))
 
+    @cached_property
+    def _by_bulk(self) -> tuple[Metric, Array]:
+        """The metric in directions whose changes of C are orthogonal, and the sizes of those."""
+        F = self.metric.F[: self._n]
+        gram, bulk = F.T @ F, np.linalg.norm(F, axis=0)
+        if (np.abs(gram - np.diag(bulk**2)) <= 1e-3 * np.outer(bulk, bulk)).all():
+            return self.metric, bulk
+        _, bulk, rotation = np.linalg.svd(F)
+        return self.metric.rotated(rotation.T), np.pad(bulk, (0, self._rank - len(bulk)))
+
     def damped(self, price: float) -> Structure:
-        _, bulk, rotation = np.linalg.svd(self.metric.F[: self._n])
-        bulk = np.pad(bulk, (0, self._rank - len(bulk)))
         other = copy.copy(self)
-        other.metric = self.metric.rotated(rotation.T)
+        other.metric, bulk = self._by_bulk
         other._damping = 1 / np.hypot(1, price * bulk)
         other._F = other.metric.F * other._damping
         return other
