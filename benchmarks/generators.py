@@ -135,7 +135,8 @@ def random_model(seed: int) -> tuple[Matrices, str, float, str]:
         (A * rate, B, C * rate, D),
         discrete * 10 ** rng.uniform(-1, 0.5) / (rate * 10**decades),
     )
-    text = f"{family}, {kind}, n={len(A)}, {D.shape[0]}x{D.shape[1]}, {decades:g} decades, violation {violation:.0e}"
+    text = f"{family}, {kind}, n={len(A)}, {D.shape[0]}x{D.shape[1]}, {decades:g} decades, "
+    text += f"violation {violation:.0e}"
     return discretized(model, dt) if dt else model, kind, dt, text + ", discrete" * bool(dt)
 
 
@@ -151,7 +152,7 @@ def ladder(n: int, loss: float = 0.1, error: float = 0.3) -> tuple[Any, ...]:
 
 
 def rc_mesh(side: int, error: float = 1.0) -> tuple[Any, ...]:
-    """A square RC mesh with leakage and two ports, whose sensors are off. Returns (A, B, C, D, E)."""
+    """(A, B, C, D, E) of a square RC mesh with leakage and two ports, whose sensors are off."""
     line = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(side, side))
     n, middle = side**2, side * (side // 2) + side // 2
     A = (sp.kronsum(line, line) - 0.01 * sp.identity(n)).tocsc()

@@ -90,9 +90,10 @@ def gap(result: ctp.NearestSystem) -> str:
 
 
 def models(cases: list[Case]) -> None:
-    """Every model at the defaults; a scattering fit as a scikit-rf object, beside its own repair."""
+    """Every model at the defaults; a scattering fit as a scikit-rf object, beside scikit-rf."""
     print(
-        "model                  states passive  distance    gap solves   time/s  /eigvals  scikit-rf/s passive  ratio"
+        "model                  states passive  distance    gap solves   time/s  /eigvals"
+        "  scikit-rf/s passive  ratio"
     )
     ratios = {}
     for name, model, kind, f, data in cases:
@@ -103,13 +104,15 @@ def models(cases: list[Case]) -> None:
             print(f"{name:22} {len(model[0]):6} no: {error}")
             continue
         line = (
-            f"{name:22} {len(model[0]):6} {'yes' if result.report else 'no':>7} {result.distance:9.3g} "
-            f"{gap(result):>6} {result.eigensolves:6} {seconds:8.4f} {seconds / eigensolve_time(model, kind):9.1f}"
+            f"{name:22} {len(model[0]):6} {'yes' if result.report else 'no':>7} "
+            f"{result.distance:9.3g} {gap(result):>6} {result.eigensolves:6} {seconds:8.4f} "
+            f"{seconds / eigensolve_time(model, kind):9.1f}"
         )
         if fit is not None:
             theirs, peer = timed(partial(peers.scikit_rf, fit))
             ratios[name] = (peer / seconds, len(model[0]))
-            line += f" {peer:12.4f} {'yes' if ctp.check_passivity(theirs) else 'no':>7} {peer / seconds:6.1f}"
+            verdict = "yes" if ctp.check_passivity(theirs) else "no"
+            line += f" {peer:12.4f} {verdict:>7} {peer / seconds:6.1f}"
         print(line, flush=True)
     if ratios:
         least = min((ratio for ratio, states in ratios.values() if states > 50), default=np.nan)
@@ -148,34 +151,36 @@ def lmi(_: list[Case]) -> None:
     result, seconds = timed(partial(ctp.nearest_passive, model))
     distance, peer = timed(partial(peers.kyp_distance, model))
     print(
-        f"repair: ours {seconds:.4f} s, distance {result.distance:.6g}; Clarabel {peer:.1f} s, distance {distance:.6g}; ratio {peer / seconds:.0f}"
+        f"repair: ours {seconds:.4f} s, distance {result.distance:.6g}; "
+        f"Clarabel {peer:.1f} s, distance {distance:.6g}; ratio {peer / seconds:.0f}"
     )
     safe = ct.ss(*result.system)
     report, seconds = timed(partial(ctp.check_passivity, safe))
     verdict, peer = timed(partial(ct.ispassive, safe))
     print(
-        f"check: ours {seconds:.4f} s, {report.passive}; control.ispassive {peer:.1f} s, {verdict}; ratio {peer / seconds:.0f}"
+        f"check: ours {seconds:.4f} s, {report.passive}; "
+        f"control.ispassive {peer:.1f} s, {verdict}; ratio {peer / seconds:.0f}"
     )
 
 
 def dense(_: list[Case]) -> None:
     """Large dense models beside one numpy.linalg.eigvals of their Hamiltonian."""
     cases = [
-        (f"dense 4-port, {kind}", resonant(600, 4, kind), kind, None)
+        (f"dense 4-port, {kind}", resonant(600, 4, kind), kind)
         for kind in ("bounded_real", "positive_real")
     ]
     for reciprocal in (True, False):
         fit = generators.pole_residue(np.random.default_rng(32), 62, 32, 1.5, reciprocal)
         fit = generators.with_violation(fit, "bounded_real", 0.05)
         cases.append(
-            (f"32-port fit, {'' if reciprocal else 'non-'}reciprocal", fit, "bounded_real", None)
+            (f"32-port fit, {'' if reciprocal else 'non-'}reciprocal", fit, "bounded_real")
         )
-        cases.append(("  the same, delta", fit, "bounded_real", 0.01)) if reciprocal else None
-    for name, model, kind, delta in cases:
-        result, seconds = timed(partial(ctp.nearest_passive, model, delta, kind=kind), 3)
+    for name, model, kind in cases:
+        result, seconds = timed(partial(ctp.nearest_passive, model, kind=kind), 3)
         peer = eigensolve_time(model, kind)
         print(
-            f"{name:30} {len(model[0]):5} states, gap {gap(result)}: {seconds:.2f} s, eigvals {peer:.2f} s, ratio {seconds / peer:.2f}",
+            f"{name:30} {len(model[0]):5} states, gap {gap(result)}: "
+            f"{seconds:.2f} s, eigvals {peer:.2f} s, ratio {seconds / peer:.2f}",
             flush=True,
         )
 
@@ -193,7 +198,7 @@ def _sparse_run(
 
 
 def sparse(_: list[Case]) -> None:
-    """Growth of time and memory, each size in a fresh process; and agreement with the dense path."""
+    """Growth of time and memory, a fresh process per size; agreement with the dense path."""
     for make, sizes, both in (
         (generators.ladder, (10_000, 100_000), 1200),
         (generators.rc_mesh, (100, 317), 35),
@@ -209,13 +214,15 @@ def sparse(_: list[Case]) -> None:
                 flush=True,
             )
         print(
-            f"  time grew {runs[1][2] / runs[0][2]:.1f} times, and one sparse LU {runs[1][4] / runs[0][4]:.1f} times"
+            f"  time grew {runs[1][2] / runs[0][2]:.1f} times, "
+            f"and one sparse LU {runs[1][4] / runs[0][4]:.1f} times"
         )
         model = make(both)
         full = tuple(matrix.toarray() if sp.issparse(matrix) else matrix for matrix in model)
         ours, reference = (ctp.nearest_passive(each).distance for each in (model, full))
         print(
-            f"  {len(full[0])} states: sparse {ours:.6g}, dense {reference:.6g}, apart by {abs(ours / reference - 1):.3%}"
+            f"  {len(full[0])} states: sparse {ours:.6g}, dense {reference:.6g}, "
+            f"apart by {abs(ours / reference - 1):.3%}"
         )
 
 

@@ -5,27 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from control import ControlPlot
 from control.exception import ControlArgument
 from numpy.typing import ArrayLike
 
-from . import backends, sweep
+from . import backends, interop, sweep
 from .assessment.indices import input_index, output_index, relative_index
 from .core.sparse import SparseModel
 from .core.threads import THREADED_STATES, single_thread
 from .errors import PassivityError
 from .interop.scikit_rf import lossless_part
 from .job import INDEFINITE, Job, read
-from .results import NearestSystem, PassivityIndices, PassivityReport, Plotted, report_of
+from .plotting import Plotted, draw
+from .results import NearestSystem, PassivityIndices, PassivityReport, report_of
 from .solvers import dispatch
 from .solvers.monitor import Step
 from .structures.entries import LinearStructure
 from .structures.weights import Band, nu_range
-
-if TYPE_CHECKING:
-    from control import ControlPlot
 
 Perturb: TypeAlias = str | ArrayLike | LinearStructure | None
 
@@ -406,7 +405,7 @@ def passivity_indices(
     source, _ = read(model, "positive_real")
     if source.proportional is not None:
         raise PassivityError(
-            "the fit is improper, and indices are for proper models; fit it with fit_proportional=False"
+            "the fit is improper, and indices are for proper models; use fit_proportional=False"
         )
     dense = source.model.dense() if isinstance(source.model, SparseModel) else source.model
     if band is not None and not isinstance(band, Band):
@@ -472,12 +471,7 @@ def passivity_plot(
     >>> ctp.passivity_plot([sys, sys.passivate()]).axes.shape
     (2, 1)
     """
-    from .plotting import draw
-
-    one = not isinstance(models, list | tuple) or (len(models) > 0 and _is_matrix(models[0]))
-    plotted = [
-        check_passivity(model, kind=kind)._plotted for model in ([models] if one else models)
-    ]
+    plotted = [check_passivity(model, kind=kind)._plotted for model in (interop.listed(models))]
     labels = [label] if isinstance(label, str) else label
     if labels is not None:
         if len(labels) != len(plotted):
@@ -493,12 +487,3 @@ def passivity_plot(
         ax=ax,
         title=title,
     )
-
-
-def _is_matrix(entry: Any) -> bool:
-    """Whether the first entry of a sequence is the A of one model, and not a model itself."""
-    while isinstance(entry, list | tuple) and entry and not isinstance(entry[0], np.ndarray):
-        if isinstance(entry, tuple) and len(entry) > 2 and not np.isscalar(entry[0]):
-            return False
-        entry = entry[0]
-    return np.isscalar(entry) or isinstance(entry, np.ndarray) or hasattr(entry, "toarray")

@@ -20,8 +20,9 @@ from .core.response import Response
 from .errors import ConvergenceError, OptionError, PassivityError
 from .interop.scikit_rf import lossless_part, with_proportional
 from .interop.source import Source
+from .plotting import Plotted
 from .progress import progress_bar
-from .results import NearestSystem, Plotted, report_of
+from .results import NearestSystem, report_of
 from .solvers.defaults import require_stable
 from .solvers.monitor import Step
 from .solvers.problem import Goal
@@ -153,7 +154,7 @@ class Job:
         return self.result(answer)
 
     def _accounted(self, answer: Answer) -> tuple[Answer, list[str]]:
-        """The answer with what the proportional term of a fit adds to it, and notes for the table."""
+        """The answer with what a fit's proportional term adds to it, and notes for the table."""
         notes = ["the run ended early, so a nearer model may exist"] * answer.early
         old, new = self.given.proportional, self.source.proportional
         if old is None or new is None or lossless_part(old) is None:

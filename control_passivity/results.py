@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import html
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from control import ControlPlot
 
 from .assessment.certificate import Certificate
-from .core.kinds import Kind
-from .core.model import Array, Model, TimeBase
+from .core.model import Array, TimeBase
+from .plotting import Plotted, draw, draw_convergence
 from .solvers.monitor import Step
-
-if TYPE_CHECKING:
-    from control import ControlPlot
 
 #: Bands that a table lists; the rest are counted.
 LISTED_BANDS = 4
@@ -43,15 +41,6 @@ class _Table:
 
         body = "".join(f"<tr>{cell('th', label)}{cell('td', value)}</tr>" for label, value in rows)
         return f"<table><tr>{cell('th', title, 2)}</tr>{body}</table>"
-
-
-class Plotted(NamedTuple):
-    """What a plot needs of one model. `model` is None if there is no dense one to evaluate."""
-
-    name: str
-    model: Model | None
-    kind: Kind
-    certificate: Certificate | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,8 +115,6 @@ class PassivityReport(_Table):
         -------
         control.ControlPlot
         """
-        from .plotting import draw
-
         return draw(what, [self._plotted], ax=ax, title=title)
 
 
@@ -225,8 +212,6 @@ class NearestSystem(_Table):
         -------
         control.ControlPlot
         """
-        from .plotting import draw, draw_convergence
-
         if what == "convergence":
             return draw_convergence(self.history, self._bounds, ax=ax, title=title or self._title)
         models = [self._before, self.report._plotted]

@@ -96,7 +96,7 @@ def _refusal(reason: str, nu: float = np.nan) -> Certificate:
 
 
 def regular_part(response: Response, kind: Kind) -> Response | Certificate:
-    """The stable system with the same excess at every frequency, or why the model is not passive."""
+    """A stable system with the same excess everywhere, or why the model is not passive."""
     resolvent, time = response.resolvent, response.model.time
     side = sides(resolvent)
     if (side > 0).all():

@@ -93,6 +93,18 @@ def _settled_peaks(
     return Peaks(peaks.nu, value), tolerance
 
 
+def _nyquist_margin(response: Response, kind: Kind) -> float:
+    """The margin that eigenvalues next to z = -1 leave, which the pencil takes for infinite.
+
+    Far beyond the poles the excess is ``e + c / nu^2``, which vanishes at ``abs(s)^2 = c / e``.
+    """
+    nu = np.array([FAR * response.resolvent.top, np.inf])
+    near, limit = kind.excess(response(nu))
+    if limit >= 0 or abs(near - limit) <= -FAR * limit:
+        return np.inf
+    return float(2 / (response.model.time.dt * nu[0]) * np.sqrt(-limit / abs(near - limit)))
+
+
 def judge(response: Response, kind: Kind, found: Spectrum) -> Certificate:
     """The verdict on a stable model, given its Hamiltonian eigenvalues."""
     time = response.model.time
@@ -105,6 +117,8 @@ def judge(response: Response, kind: Kind, found: Spectrum) -> Certificate:
     finite = bool(time.dt) | (peaks.nu < FAR * response.resolvent.top)
     touches = violates | ((peaks.value >= -tolerance / 16) & finite)
     margin = time.rates(found.values).real.min(initial=np.inf)
+    if time.dt:
+        margin = min(margin, _nyquist_margin(response, kind))
     offenders = peaks.nu[violates]
     return Certificate(
         passive=not violates.any(),

@@ -62,8 +62,8 @@ class _Sweep:
             gain = (AMPLIFICATION * np.sqrt(len(self._units))) ** (
                 1 / max(np.count_nonzero(~known), 1)
             )
-            nearest = np.abs(theta[~known]).max() if not known.all() else np.abs(theta).min()
-            radius = 1 / (nearest * min(gain, 8.0))
+            nearest = float(np.abs(theta[~known]).max(initial=np.abs(theta).min()))
+            radius = 1 / (nearest * min(float(gain), 8.0))
             if radius > 1.2 * self._width(nu + radius) and (~known).sum() > steps / 2:
                 break
         found = (residuals <= CONVERGED * np.abs(theta)) & (

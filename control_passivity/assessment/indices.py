@@ -87,7 +87,7 @@ def _inverse_excess(H: Array) -> Array:
 
 
 def input_index(model: Model, band: tuple[float, float] | None, backend: Backend) -> float:
-    """The largest nu for which H - nu I is positive real (over a band: on that part of the axis)."""
+    """The largest nu for which H - nu I is positive real (over a band: on that part)."""
     response = Response(model)
     regular = regular_part(response, POSITIVE_REAL)
     if isinstance(regular, Certificate):

@@ -86,7 +86,7 @@ class Slycot(SciPy):
     def gramian_factor(self, A: Array, B: Array, form: Triangular) -> Array:
         n = len(A)
         if B.shape[1] > n:
-            B = np.linalg.qr(B.T, mode="r").T
+            B = np.transpose(np.linalg.qr(B.T, mode="r"))
         # slycot wants the right-hand side in an array that can also hold the n x n factor.
         padded = np.zeros((n, n), order="F")
         padded[: B.shape[1]] = B.T

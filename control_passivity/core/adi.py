@@ -225,7 +225,7 @@ class Reducer:
             directions = self._directions[
                 :, : np.count_nonzero(self._strength > cutoff * self._strength.max(initial=0.0))
             ]
-            # The part of the directions across the exact vectors; the rest is those, slightly turned.
+            # The exact vectors replace those directions that they nearly are.
             overlap = exact.T @ directions
             _, cosines, rotation = np.linalg.svd(overlap)
             rest = directions @ rotation[np.count_nonzero(cosines > 0.9) :].T

@@ -65,7 +65,8 @@ class Resolvent:
     """The part of a model's response that C and D do not affect.
 
     `A` and `B` are those of one copy (see `_copies`), and ``A = V T W`` with W = V^-1. Like all
-    points, A and its `poles` are relative to `TimeBase.dc`. T is `poles` on the diagonal where that is accurate, and otherwise the triangular `schur`.
+    points, A and its `poles` are relative to `TimeBase.dc`. T is `poles` on the diagonal where that
+    is accurate, and otherwise the triangular `schur`.
     `drift` estimates how far rounding has moved each pole.
     """
 

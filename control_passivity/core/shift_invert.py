@@ -16,7 +16,7 @@ from .model import EPS, Array
 
 
 class Shifted(Protocol):
-    """Solves with ``i nu[j] E - A`` for a batch of shifts. Arrays are indexed [j, vector, state]."""
+    """Solves with ``i nu[j] E - A`` for a batch of shifts, on arrays [j, vector, state]."""
 
     def forward(self, rows: Array) -> Array:
         """``(i nu E - A)^-1`` times each vector."""
@@ -34,7 +34,9 @@ class ShiftInverted:
     Vectors (x, p) are divided by `units`, which should balance the pencil.
     """
 
-    def __init__(self, shifted: Shifted, count: int, B: Array, C: Array, R: Array, units: Array):
+    def __init__(
+        self, shifted: Shifted, count: int, B: Array, C: Array, R: Array, units: Array
+    ) -> None:
         self._shifted, self._B, self._C, self.units = shifted, B, C, units
         self._K = shifted.forward(np.broadcast_to(B.T, (count, *B.T.shape)))
         self._Y = shifted.backward(np.broadcast_to(C, (count, *C.shape)))

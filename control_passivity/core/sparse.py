@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -30,9 +30,9 @@ def check_dense_size(n: int) -> None:
     """Refuse a model that the dense path would spend hours on."""
     if n > DENSE_STATES:
         raise PassivityError(
-            f"{n} states are more than the {DENSE_STATES} that the dense path takes; for the sparse "
-            "path, give A as a scipy.sparse matrix, in a tuple or a pyMOR model, and change only "
-            "C and D, or B and D"
+            f"{n} states are more than the {DENSE_STATES} that the dense path takes; for the "
+            "sparse path, give A as a scipy.sparse matrix, in a tuple or a pyMOR model, and change "
+            "only C and D, or B and D (for a radius, pass perturb='C')"
         )
 
 
@@ -47,7 +47,7 @@ def factor(matrix: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class SparseModel:
-    """``E x' = A x + B u, y = C x + D u`` with sparse A and invertible sparse E; the rest is dense."""
+    """``E x' = A x + B u, y = C x + D u`` with a sparse A and an invertible sparse E."""
 
     A: Any
     B: Array
@@ -67,7 +67,7 @@ class SparseModel:
 
     def dense(self) -> Model:
         check_dense_size(self.n)
-        identity = not (self.E != sp.identity(self.n)).nnz
+        identity = not (sp.identity(self.n) != self.E).nnz
         return Model(
             self.A.toarray(),
             self.B,
@@ -84,10 +84,8 @@ class SparseModel:
             return self
         E = (self.E + self.A).tocsc()
         nyquist = factor(E).solve(self.B)
-        return replace(
-            self, A=(self.A - self.E).tocsc(), B=2 * (self.E @ nyquist), D=self.D - self.C @ nyquist,
-            time=TimeBase(), E=E,
-        )  # fmt: skip
+        B, D = 2 * (self.E @ nyquist), self.D - self.C @ nyquist
+        return SparseModel((self.A - self.E).tocsc(), B, self.C, D, TimeBase(), E)
 
     def excess(self, nu: float, kind: Kind) -> tuple[float, float]:
         """The excess at one frequency, and how much of it rounding can explain."""

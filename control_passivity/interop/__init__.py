@@ -37,3 +37,14 @@ def read(model: Any) -> Source:
         + ". Fit sampled data first, for example with scikit-rf's VectorFitting"
         * sampled
     )
+
+
+def listed(models: Any) -> list[Any]:
+    """One model or several, as a list. Among several, a model of matrices must be a tuple."""
+    if not isinstance(models, list | tuple):
+        return [models]
+    several = all(
+        isinstance(each, tuple) or hasattr(each, "name") or hasattr(each, "poles")
+        for each in models
+    )
+    return list(models) if several else [models]

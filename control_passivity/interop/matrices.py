@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,8 @@ def _ports(n: int, B: Any, C: Any, D: Any) -> tuple[Array, Array, Array]:
     shape = (len(C), B.shape[1])
     if len(B) != n or C.shape[1] != n:
         raise ControlDimension(
-            f"A has {n} states, so B needs {n} rows and C {n} columns, but B is {B.shape} and C is {C.shape}"
+            f"A has {n} states, so B needs {n} rows and C {n} columns, but B is {B.shape} and "
+            f"C is {C.shape}"
         )
     if not all(shape):
         raise ControlDimension("the model needs at least one input and one output")
@@ -137,7 +139,7 @@ def read_tuple(given: tuple[Any, ...] | list[Any]) -> Source:
             f"{len(given)} entries; for a transfer function use control.tf(num, den)"
         )
     A, B, C, D, *rest = (*given, None) if len(given) == 3 else given
-    has_E = len(rest) == 2 or (len(rest) == 1 and (sp.issparse(rest[0]) or np.ndim(rest[0]) > 0))
+    has_E = len(rest) == 2 or (len(rest) == 1 and not (rest[0] is None or np.isscalar(rest[0])))
     E, dt = rest[0] if has_E else None, rest[-1] if len(rest) > has_E else None
     model = from_matrices(A, B, C, D, E, dt)
 
@@ -145,7 +147,6 @@ def read_tuple(given: tuple[Any, ...] | list[Any]) -> Source:
         matrices = [like(A, new.A), new.B.copy(), new.C.copy(), new.D.copy()]
         if len(given) == 3 and not new.D.any():
             matrices.pop()
-        tail = [None if E is None or new.E is None else like(E, new.E)] * has_E
-        return (*matrices, *(E if tail[0] is None else tail[0] for _ in tail), *rest[has_E:])
+        return (*matrices, *copy.deepcopy(rest))
 
     return Source(model, rebuild)

@@ -53,9 +53,8 @@ def _realize(sys: Any) -> tuple[Array, Array, Array, Array]:
 def read_system(sys: Any) -> Source:
     """Both types come back as a plain StateSpace with the same labels and time base."""
     is_state_space = isinstance(sys, ct.StateSpace)
-    model = from_matrices(
-        *((sys.A, sys.B, sys.C, sys.D) if is_state_space else _realize(sys)), dt=sys.dt
-    )
+    A, B, C, D = (sys.A, sys.B, sys.C, sys.D) if is_state_space else _realize(sys)
+    model = from_matrices(A, B, C, D, dt=sys.dt)
 
     def rebuild(new: Model, name: str) -> Any:
         # A copy with edited matrices would still simulate with the old ones.

@@ -22,7 +22,7 @@ COMPENSATION_RCOND = 1e-9
 
 
 def _realize(poles: Array, residues: Array, constant: Array) -> Model:
-    """One copy of the poles for each input. C holds the real and imaginary parts of the residues."""
+    """One copy of the poles per input. C holds the real and imaginary parts of the residues."""
     ports = len(constant)
     pole, second = np.nonzero(_present(poles))
     check_dense_size(ports * len(pole))
@@ -100,7 +100,7 @@ def read_fit(fit: Any) -> Source:
 
 
 def lossless_part(proportional: Array) -> Array | None:
-    """The nearest symmetric positive semidefinite matrix; None if it is one already, to rounding."""
+    """The nearest symmetric positive semidefinite matrix; None if it is one, to rounding."""
     values, vectors = np.linalg.eigh((proportional + proportional.T) / 2)
     nearest = (vectors * np.maximum(values, 0)) @ vectors.T
     nearest = (nearest + nearest.T) / 2

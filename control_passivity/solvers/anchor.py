@@ -43,4 +43,4 @@ def first_toward(start: Array, end: Array, accepts: Callable[[Array], bool]) -> 
             inside = middle
         else:
             outside = middle
-    return np.asarray(start + 2**inside * (end - start))
+    return np.asarray(start + 2 ** min(inside + 0.01, 0) * (end - start))

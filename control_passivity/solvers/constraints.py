@@ -55,7 +55,7 @@ def is_stable(response: Response) -> bool:
 
 
 def pair_rows(problem: Problem, response: Response, nu: Array, guard: float = 0.0) -> Rows:
-    """Minus the excess of every critical pair at these frequencies, less `guard` rounding errors."""
+    """Minus the excess of every pair at these frequencies, less `guard` rounding errors."""
     excess, u, v = problem.kind.directions(response(nu))
     nu, noise = (np.repeat(each, excess.shape[1]) for each in (nu, response.noise(nu)))
     u, v = u.reshape(len(nu), u.shape[-1]), v.reshape(len(nu), v.shape[-1])

@@ -50,7 +50,8 @@ class ConvexResult(NamedTuple):
 class Polyhedron:
     """The cuts so far as ``<normals[j], Z> >= needed[j]``, and their nearest point.
 
-    `cuts` holds their excess at Z = 0. Normals have unit length, so all of them move inward by the same distance, `depth`.
+    `cuts` holds their excess at Z = 0. Normals have unit length, so all of them move inward by
+    the same distance, `depth`.
     """
 
     def __init__(self, problem: Problem, goal: Goal) -> None:
@@ -67,7 +68,7 @@ class Polyhedron:
         return np.zeros(0) if self.cuts is None else self.cuts.nu[self.weights > 0]
 
     def add(self, cuts: Cuts, response: Response) -> bool:
-        """Add the cuts that are worth it; False if none of them is violated. Their excess is that at Z."""
+        """Add those of the cuts at Z that are worth it; False if none of them is violated."""
         if not len(cuts.nu):
             return False
         problem = self.problem
@@ -131,7 +132,7 @@ class Polyhedron:
             rtol = self.goal.rtol * structure.seen_part(self.Z)
             used, self.depth = self.depth, SPENT * rtol * self.bound * length / total
             if radius:  # the depth adds to the radius, which should be met as closely
-                self.depth = min(max(rtol * radius, 0.01 * self.depth), self.depth)
+                self.depth = float(np.clip(rtol * radius, 0.01 * self.depth, self.depth))
             if used and length <= (1 + rtol) * self.bound:
                 break
         self.idle = np.where(self.weights > 0, 0, self.idle + 1)

@@ -22,9 +22,10 @@ def require_stable(response: Response, what: str = "A") -> None:
     outside = sides(resolvent) <= 0
     if outside.any():
         region = "inside the unit circle" if resolvent.time.dt else "in the open left half-plane"
+        poles = listed(resolvent.time.dc + resolvent.poles[outside])
         raise UnstableSystemError(
-            f"{what} is not asymptotically stable: the poles at {listed(resolvent.time.dc + resolvent.poles[outside])} "
-            f"are not {region}. Move them there, or split them off, first"
+            f"{what} is not asymptotically stable: the poles at {poles} are not {region}. "
+            "Move them there, or split them off, first"
         )
 
 

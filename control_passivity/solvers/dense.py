@@ -19,9 +19,9 @@ from ..structures.choose import Choice, build, choose
 from ..structures.metric import feedthrough_floor
 from ..structures.preserve import symmetric_slope
 from .defaults import repair_choice, require_feasible, require_stable
-from .enforce import Plan, enforce, salvage
+from .enforce import enforce, salvage
 from .monitor import Interrupted, Monitor
-from .problem import Outcome, Problem
+from .problem import Outcome, Plan, Problem
 from .request import Answer, Request
 from .witness import nearest_limit
 

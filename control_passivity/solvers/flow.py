@@ -48,7 +48,7 @@ class Flow:
     """Ascent (`sign` = 1, Problem 1) or descent (-1, Problem 2) of the margin on a sphere."""
 
     def __init__(self, problem: Problem, goal: Goal, sign: int) -> None:
-        self.problem, self.sign = problem, sign
+        self.problem, self.goal, self.sign = problem, goal, sign
         self.thresholds = Thresholds(problem, goal)
         self.tracker = Tracker(problem, goal.delta)
 

@@ -41,7 +41,7 @@ class LowRank(NamedTuple):
 
     @classmethod
     def of(cls, vector: Array, shape: tuple[int, ...]) -> LowRank:
-        """E at rank `RANK`, or at its own if that is higher: a truncated start may not be passive."""
+        """E at rank `RANK`, or at its own if higher: a truncated start may not be passive."""
         U, values, Vh = np.linalg.svd(vector.reshape(shape[0], -1), full_matrices=False)
         rank = max(RANK, np.count_nonzero(values > 1e-10 * values[0]))
         return cls(U[:, :rank], _unit(np.diag(values[:rank])), Vh[:rank].T)

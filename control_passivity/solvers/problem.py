@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,11 @@ from ..core.resolvent import Resolvent
 from ..core.response import Response
 from ..core.spectrum import Eigenpairs
 from ..structures.base import Structure
+from .lowrank import Direction, Full, LowRank
 from .monitor import Candidate, Monitor
+
+#: Times that a local solver may resume after the certificate has shown it something new.
+ATTEMPTS = 8
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,21 @@ class Goal:
     theta_A: float | None = None
     theta_D: float | None = None
     min_radius: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How to search: the algorithm, the user's start, and the number and source of starts."""
+
+    algorithm: str = "auto"
+    initial: Array | None = None
+    starts: int | None = None
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+    def direction(self, problem: Problem, Z: Array) -> Direction:
+        """The flow's E for a start Z."""
+        E = Z / np.linalg.norm(Z)
+        return LowRank.of(E, problem.structure.shape) if self.algorithm == "lowrank" else Full(E)
 
 
 class Outcome(NamedTuple):

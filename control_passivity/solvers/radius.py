@@ -96,7 +96,7 @@ class RadiusSearch:
         return rows.chosen(np.isfinite(rows.slack)), bool(rows.value.min() >= 0)
 
     def ray(self, center: Array, direction: Array, guess: float, reach: float) -> Hit | None:
-        """Where the ray meets the limit, by Newton's method in a bracket; None if beyond `reach`."""
+        """Where the ray meets the limit, by bracketed Newton steps; None if beyond `reach`."""
         inside, outside, t, hit = 0.0, np.inf, min(guess, reach), None
         for _ in range(RAY_STEPS):
             rows, holds = self.limits(center + t * direction)

@@ -76,9 +76,11 @@ def _shortfall(rows: Rows, unit: float, safety: float = SAFETY) -> float:
 
 
 class Requirements:
-    """Evaluates a `Goal` at any Z."""
+    """Evaluates a `Goal` at any Z. The `certificate` of the start shows where to look."""
 
-    def __init__(self, problem: Problem, goal: Goal) -> None:
+    def __init__(
+        self, problem: Problem, goal: Goal, certificate: Certificate | None = None
+    ) -> None:
         self.problem, self.goal = problem, goal
         self.thresholds = Thresholds(problem, goal)
         self.delta = goal.delta if goal.delta > NEGLIGIBLE * self.thresholds.slowest else 0.0
@@ -91,20 +93,22 @@ class Requirements:
         #: The largest margin of any passive model seen.
         self.widest = 0.0
         #: Whether the last certificate was of a passive model without any margin.
-        self.touched = False
+        self.touched = certificate is not None and not certificate.margin
+        if certificate is not None:
+            self.tracker.watch(certificate.eigenvalues)
 
     def learn(self, certificate: Certificate) -> None:
         """Take in what the certificate of a model that seemed to meet the goal has found."""
         self._extra = np.concatenate([self._extra, certificate.offenders])
         self.tracker.watch(certificate.eigenvalues)
         self.touched = certificate.passive and not certificate.margin
-        if not certificate.margin or not self.delta:
-            self._depth, self._guard = 4 * self._depth, 30 * self._guard
-        elif certificate.margin > 0.99 * self.delta:
+        if certificate.margin > 0.99 * self.delta > 0:
             self._safety = 10 * self._safety + 2 * (1 - certificate.margin / self.delta)
+        else:
+            self._depth, self._guard = 4 * self._depth, 30 * self._guard
 
     def radius_holds(self, Z: Array) -> bool:
-        """Whether a fresh search, which also teaches the next evaluations, confirms `min_radius`."""
+        """Whether a full search confirms `min_radius`; later evaluations learn from it."""
         return not self.goal.min_radius or self._radius.confirm(Z)
 
     def __call__(self, Z: Array) -> Point | None:

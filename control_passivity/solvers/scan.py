@@ -100,7 +100,7 @@ def nearest_pairs(
 
 
 def nearest_cuts(problem: Problem, response: Response, extra: Array) -> tuple[Cuts, Array]:
-    """The half-spaces at the frequencies where the limit is locally nearest, and their distances."""
+    """The half-spaces where the limit is locally nearest over frequency, and their distances."""
     resolvent = response.resolvent
     grid = merged(resolvent.grid, extra)
     # Toward a fixed value of H, both the room and the effect vanish and leave only rounding.

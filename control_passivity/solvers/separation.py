@@ -13,7 +13,6 @@ from ..core.model import Array
 from ..core.response import Response
 from .problem import Problem
 
-
 #: Besides the peaks, about this many more points of the violation bands get cuts in a round.
 INSIDE = 8
 

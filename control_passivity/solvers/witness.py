@@ -9,10 +9,9 @@ import numpy as np
 from ..assessment.axis import assess
 from ..assessment.certificate import Certificate
 from .constraints import slope_rows
-from .enforce import ATTEMPTS, Plan
 from .flow import Flow
 from .outer import iterate
-from .problem import Goal, Outcome, Problem
+from .problem import ATTEMPTS, Goal, Outcome, Plan, Problem
 from .radius import HOPELESS, Hit, RadiusSearch
 from .radius_bound import radius_bound
 

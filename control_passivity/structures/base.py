@@ -69,7 +69,7 @@ class Structure(ABC):
 
     Attributes: `shape` is that of the paper's matrix Z, and `blocks` names those of A, B, C and D
     that L can touch. `symmetric` says that cuts must come from symmetric pairs, `fixes_dc` that
-    H(0) cannot move, and `offset` is the size of a part of the change that is there at Z = 0 already.
+    H(0) cannot move, and `offset` is the size of the change that is there at Z = 0 already.
     """
 
     shape: tuple[int, ...]

@@ -63,7 +63,8 @@ class LinearStructure:
     apply : callable
         ``apply(Z)`` returns the real (n + p) x (n + m) change of X. It must be linear.
     adjoint : callable
-        ``adjoint(V)`` returns an array of Z's shape with ``sum(apply(Z) * V) == sum(Z * adjoint(V))``.
+        ``adjoint(V)`` returns an array of Z's shape, such that
+        ``sum(apply(Z) * V) == sum(Z * adjoint(V))``.
 
     Examples
     --------

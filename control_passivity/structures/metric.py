@@ -58,12 +58,14 @@ class Metric(NamedTuple):
 def _whitened(L: Array, units: Array, resolved: float = RESOLVED) -> Metric:
     """The metric of the norm ``norm(row L)``, on the directions that rounding resolves."""
     if not L.size:
-        return Metric(*np.zeros((2, len(L), 0)), units)
+        return Metric(L[:, :0], L[:, :0], units)
     L = L / units[:, None]
     squares, U = np.linalg.eigh(L @ L.T)
     strength = np.sqrt(np.abs(squares))
     if squares[0] <= WELL_CONDITIONED * squares[-1]:
-        U, strength, _ = np.linalg.svd(np.linalg.qr(L.T, mode="r").T, full_matrices=False)
+        U, strength, _ = np.linalg.svd(
+            np.transpose(np.linalg.qr(L.T, mode="r")), full_matrices=False
+        )
     kept = strength > resolved * strength.max()
     U, strength = U[:, kept], strength[kept]
     return Metric(U / strength / units[:, None], U * strength * units[:, None], units)

@@ -23,7 +23,9 @@ class Weighted(Structure):
     (j, i) change alike.
     """
 
-    def __init__(self, resolvent: Resolvent, outputs: int, metric: Metric, symmetric: bool = False):
+    def __init__(
+        self, resolvent: Resolvent, outputs: int, metric: Metric, symmetric: bool = False
+    ) -> None:
         self._resolvent, self.metric, self.symmetric = resolvent, metric, symmetric
         self._n, self._rank = len(resolvent.A), metric.F.shape[1]
         self._damping = np.ones(self._rank)

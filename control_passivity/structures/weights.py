@@ -152,7 +152,7 @@ def quadrature(weight: Weight, poles: Array, time: TimeBase) -> Quadrature:
     if isinstance(weight, Samples):
         if time.dt and weight.omega.max() * time.dt > np.pi * (1 + 1e-9):
             raise PassivityError(
-                f"Samples has frequencies above Nyquist, {np.pi / time.dt:.4g} rad/s; leave them out"
+                f"Samples goes above Nyquist, {np.pi / time.dt:.4g} rad/s; leave those out"
             )
         factors = weight.weights / np.sqrt(len(weight.omega))
         return Quadrature(time.nu(weight.omega), factors.reshape(-1, 1, 1))

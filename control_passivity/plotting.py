@@ -1,0 +1,248 @@
+"""Plots of responses against the limit, of Hamiltonian spectra, and of a run's convergence."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+from control.exception import ControlArgument
+
+from . import backends
+from .assessment.axis import assess, regular_part
+from .assessment.certificate import Certificate
+from .core.kinds import Kind
+from .core.model import Array, Model
+from .core.response import Response
+from .errors import OptionError, PassivityError
+from .solvers.monitor import Step
+
+#: Points per decade, and across each violation band.
+DENSITY, ACROSS = 100, 41
+#: The default range reaches this factor beyond the poles and the edges of the bands.
+BEYOND = 10.0
+LIMIT = {"color": "black", "linestyle": "--", "linewidth": 1}
+SHADE = {
+    "facecolor": (0.84, 0.15, 0.16, 0.12),
+    "edgecolor": (0.84, 0.15, 0.16, 0.35),
+    "linewidth": 1,
+}
+
+
+class Plotted(NamedTuple):
+    """What a plot needs of one model. `model` is None if there is no dense one to evaluate."""
+
+    name: str
+    model: Model | None
+    kind: Kind
+    certificate: Certificate | None = None
+
+
+class _Curve:
+    """A model that is ready to be drawn."""
+
+    def __init__(self, plotted: Plotted) -> None:
+        if plotted.model is None:
+            raise PassivityError(
+                f"{plotted.name} is sparse and unstable, so it has no response to plot"
+            )
+        self.name, self.kind, self.time = plotted.name, plotted.kind, plotted.model.time
+        self.certificate = plotted.certificate or assess(
+            plotted.model, self.kind, backends.select(None)
+        )
+        self.bands = self.time.omega(self.certificate.bands)
+        response = Response(plotted.model)
+        regular = regular_part(response, self.kind)
+        self.response = regular if isinstance(regular, Response) else response
+
+    def limits(self) -> tuple[float, float]:
+        resolvent = self.response.resolvent
+        marks = np.append(self.certificate.bands, [resolvent.bottom, resolvent.top])
+        marks = self.time.omega(marks[(marks > 0) & (marks < np.inf)])
+        return marks.min() / BEYOND, np.pi / self.time.dt if self.time.dt else marks.max() * BEYOND
+
+    def frequencies(self, low: float, high: float) -> Array:
+        """A logarithmic sweep that also resolves each resonance and each band."""
+        grid = self.time.omega(
+            np.append(self.response.resolvent.grid[:-1], self.certificate.frequency)
+        )
+        starts, ends = np.clip(self.bands, low, high).T
+        across = np.linspace(starts, ends, ACROSS).ravel()
+        sweep = np.geomspace(low, high, int(DENSITY * np.log10(high / low)) + 2 * DENSITY)
+        omega = np.unique(np.concatenate([sweep, grid, (grid[1:] + grid[:-1]) / 2, across]))
+        return omega[(omega >= low) & (omega <= high)]
+
+    def excesses(self, omega: Array) -> Array:
+        """Of each critical pair, worst first; NaN at a pole on the axis."""
+        with np.errstate(all="ignore"):
+            H = self.response(self.time.nu(omega))
+        at_pole = ~np.isfinite(H).all(axis=(1, 2))
+        H[at_pole] = 0
+        excess = self.kind.directions(H).excess
+        excess[at_pole] = np.nan
+        return excess
+
+
+def _axes(ax: Any, count: int) -> list[Any]:
+    """The user's axes, or `count` stacked ones in an empty figure."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if not 1 <= len(given) <= count:
+            raise ControlArgument(
+                f"ax holds {len(given)} axes, and this plot takes at most {count}"
+            )
+        return given
+    figure = plt.gcf() if plt.get_fignums() and not plt.gcf().axes else plt.figure()
+    figure.set_layout_engine("constrained")
+    return list(figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0])
+
+
+def _finish(
+    axes: list[Any], lines: list[list[Any]], keys: list[tuple[Any, str]], title: str
+) -> Any:
+    """Names are plain text: a system called a$b$c is not mathematics."""
+    legend = axes[0].legend([artist for artist, _ in keys], ["."] * len(keys), fontsize="small")
+    for text, (_, name) in zip(legend.get_texts(), keys, strict=True):
+        text.set(text=name, parse_math=False)
+    axes[0].set_title(title, parse_math=False)
+    array = np.empty((len(axes), 1), object)
+    for row, each in enumerate(axes):
+        each.grid(True, alpha=0.3)
+        array[row, 0] = lines[row]
+    return ct.ControlPlot(array, np.array(axes, object).reshape(-1, 1), axes[0].figure, legend)
+
+
+def _positive(name: str, values: Any, size: int | None = None) -> Array:
+    array = np.ravel(np.asarray(values, float))
+    if not (array > 0).any() or not (np.isfinite(array) & (array >= 0)).all():
+        raise OptionError(f"{name} must hold finite, positive frequencies in rad/s")
+    if size and (len(array) != size or not 0 < array[0] < array[1]):
+        raise OptionError(f"{name} must be (low, high) with 0 < low < high")
+    return array[array > 0]
+
+
+def _draw_response(
+    curves: list[_Curve], omega: Any, limits: Any, Hz: bool, ax: Any, title: str
+) -> Any:
+    omega = None if omega is None else _positive("omega", omega)
+    if limits is None:
+        limits = np.array([curve.limits() for curve in curves]) if omega is None else omega
+    else:
+        limits = _positive("omega_limits", limits, 2)
+    low, high, unit = limits.min(), limits.max(), 2 * np.pi if Hz else 1.0
+    axes, bound = _axes(ax, 2), curves[0].kind.bound
+    lines: list[list[Any]] = [[] for _ in axes]
+    keys, tops, shaded = [], [], None
+    for k, curve in enumerate(curves):
+        points = curve.frequencies(low, high) if omega is None else omega
+        excess, style = curve.excesses(points), {"color": f"C{k}", "label": curve.name}
+        values = bound + excess if bound else -excess
+        lines[0] += axes[0].semilogx(points / unit, values[:, 0], **style)
+        keys.append((lines[0][-1], curve.name))
+        for other in values.T[1:]:
+            lines[0] += axes[0].semilogx(
+                points / unit, other, color=f"C{k}", linewidth=0.7, alpha=0.5
+            )
+        for each, drawn in zip(axes[1:], lines[1:], strict=True):
+            drawn += each.semilogx(points / unit, excess[:, 0], **style)
+        tops.append(np.nanmax(excess))
+        for start, end in np.clip(curve.bands, low, high):
+            for each in axes if start < end else ():
+                shaded = each.axvspan(start / unit, end / unit, **SHADE)
+    keys.append((axes[0].axhline(bound, **LIMIT), "limit"))
+    axes[0].set_ylabel("Singular values" if bound else "Eigenvalues of (H + H*) / 2")
+    for each in axes[1:]:
+        each.axhline(0, **LIMIT)
+        worst = max(tops) if max(tops) > 0 else -min(tops)
+        if worst > 0:
+            each.set_ylim(-2 * worst, 1.3 * worst if max(tops) > 0 else 0.5 * worst)
+        each.set_ylabel("Excess over the limit")
+        each.ticklabel_format(axis="y", scilimits=(-2, 3))
+    axes[-1].set_xlabel(f"Frequency [{'Hz' if Hz else 'rad/s'}]")
+    if low < high:
+        axes[-1].set_xlim(low / unit, high / unit)
+    return _finish(axes, lines, keys + [(shaded, "violation")] * (shaded is not None), title)
+
+
+def _draw_spectrum(curves: list[_Curve], delta: float, ax: Any, title: str) -> Any:
+    axes = _axes(ax, 1)
+    lines, keys, margins, sizes = [], [], [], [np.zeros(0)]
+    for k, curve in enumerate(curves):
+        values = curve.time.rates(curve.certificate.eigenvalues)
+        values = values[np.isfinite(values)]
+        both = np.concatenate([values, -values.conj()])
+        marker = {
+            "marker": "xo+s"[k % 4],
+            "fillstyle": "none",
+            "linestyle": "none",
+            "markersize": 5,
+        }
+        lines += axes[0].plot(both.real, both.imag, color=f"C{k}", label=curve.name, **marker)
+        keys.append((lines[-1], curve.name))
+        off_axis = values.real[values.real > 1e-9 * np.abs(values)]
+        margins.append(off_axis.min(initial=np.inf))
+        sizes.append(off_axis)
+    axes[0].axvline(0, **LIMIT)
+    if delta:
+        keys.append((axes[0].axvspan(-delta, delta, **SHADE), f"delta = {delta:.3g}"))
+    # Linear across the strip, and logarithmic beyond it, so that both can be seen.
+    widest = np.concatenate(sizes).max(initial=delta) or 1.0
+    near = min(margins) if np.isfinite(min(margins)) else widest
+    linear = 10 ** np.ceil(np.log10(max(delta, near / 10, widest * 1e-6)))
+    axes[0].set_xscale("symlog", linthresh=linear)
+    axes[0].xaxis.get_major_locator().set_params(numticks=9)
+    axes[0].set(
+        xlim=(-2 * widest, 2 * widest), xlabel="Real part [rad/s]", ylabel="Imaginary part [rad/s]"
+    )
+    return _finish(axes, [lines], keys, title)
+
+
+def draw(
+    what: str,
+    models: Sequence[Plotted],
+    *,
+    omega: Any = None,
+    omega_limits: Any = None,
+    Hz: bool | None = None,
+    delta: float = 0.0,
+    ax: Any = None,
+    title: str | None = None,
+) -> Any:
+    """The responses or the spectra of some models, as a ControlPlot."""
+    if what not in ("response", "spectrum"):
+        raise OptionError(
+            f"unknown plot {what!r}; use 'response', 'spectrum' or, for a result, 'convergence'"
+        )
+    if len({each.kind.name for each in models}) != 1:
+        raise OptionError("a plot needs at least one model, and all of one kind; pass kind=")
+    names = [each.name for each in models]
+    numbered = [
+        f"{name} ({k + 1})" if names.count(name) > 1 else name for k, name in enumerate(names)
+    ]
+    curves = [_Curve(each._replace(name=name)) for each, name in zip(models, numbered, strict=True)]
+    first = names[0]
+    with plt.rc_context(ct.rcParams):
+        if what == "spectrum":
+            return _draw_spectrum(
+                curves, delta, ax, f"Hamiltonian eigenvalues of {first}" if title is None else title
+            )
+        Hz = ct.config.defaults.get("freqplot.Hz", False) if Hz is None else Hz
+        return _draw_response(
+            curves, omega, omega_limits, Hz, ax, f"Passivity of {first}" if title is None else title
+        )
+
+
+def draw_convergence(
+    history: Sequence[Step], bounds: Sequence[float | None], *, ax: Any, title: str
+) -> Any:
+    """The distance and its lower bound at each step, as a ControlPlot."""
+    with plt.rc_context(ct.rcParams):
+        axes, steps = _axes(ax, 1), np.arange(1, len(history) + 1)
+        lines = axes[0].plot(steps, [step.eps for step in history], ".-", label="distance")
+        if any(bounds):
+            lines += axes[0].plot(steps, np.array(bounds, float), "--", label="lower bound")
+        axes[0].set(xlabel="Step", ylabel="Distance")
+        axes[0].xaxis.get_major_locator().set_params(integer=True)
+        return _finish(axes, [lines], [(line, line.get_label()) for line in lines], title)

@@ -1,0 +1,62 @@
+"""Where the local solvers of Problem 1 begin. No start is asked of the user."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.model import Array
+from ..errors import InfeasibleError
+from ..structures.preserve import restricted, symmetric_slope
+from .anchor import anchor, first_toward
+from .convex import nearest_convex
+from .descent import restore
+from .monitor import Interrupted, Monitor
+from .problem import Goal, Problem
+from .requirements import Point, Requirements
+
+#: The gap to which a convex problem is solved when it only gives a start.
+START_RTOL = 1e-2
+
+
+def _from_affine_part(problem: Problem) -> Array | None:
+    """The optimum over those entries of a non-convex structure that lie in C and D."""
+    origin, part = problem.origin, problem.structure.affine_part(problem.origin.model)
+    if part is None:
+        return None
+    pinned = "D" not in part.blocks and not origin.model.time.dt
+    try:
+        part = restricted(part, [symmetric_slope(origin, problem.kind, np.inf) if pinned else None])
+        convex = replace(problem, structure=part, monitor=Monitor())
+        Z = nearest_convex(convex, Goal(rtol=START_RTOL))[1].Z
+    except (InfeasibleError, Interrupted):
+        return None
+    problem.monitor.eigensolves += convex.monitor.eigensolves
+    return problem.structure.coordinates(part.apply(Z))
+
+
+def own_starts(requirements: Requirements, Z: Array) -> Iterator[Point]:
+    """Points that meet the goal: near Z, near a convex optimum, and toward the anchor."""
+    problem = requirements.problem
+    if point := restore(requirements, Z):
+        yield point
+    linear = None if problem.structure.affine else _from_affine_part(problem)
+    if linear is not None and (point := restore(requirements, linear)):
+        yield point
+
+    def meets(Z: Array) -> bool:
+        point = requirements(Z)
+        return point is not None and not point.shortfall
+
+    end = anchor(problem, requirements.goal)
+    start = first_toward(Z, end, meets)
+    if point := restore(requirements, end if start is None else start):
+        yield point
+
+
+def random_start(requirements: Requirements, Z: Array, rng: np.random.Generator) -> Point | None:
+    """A point that meets the goal, from a random one about as far from the model as Z."""
+    jump = rng.standard_normal(len(Z)) * np.linalg.norm(Z) / np.sqrt(len(Z))
+    return restore(requirements, rng.uniform() * Z + jump)
