@@ -31,6 +31,7 @@ from .structures.weights import Band, Samples, Weight
 
 #: A smaller gap than this drowns in the rounding of the multipliers.
 LEAST_RTOL = 1e-9
+INDEFINITE = "the term proportional to s is not symmetric positive semidefinite"
 
 
 def read(model: Any, kind: str | None) -> tuple[Source, Kind]:
@@ -107,6 +108,8 @@ def _request(source: Source, kind: Kind, options: dict[str, Any]) -> Request:
         raise OptionError(
             f"unknown algorithm {options['algorithm']!r}; use 'auto', 'flow' or 'lowrank'"
         )
+    if options["algorithm"] != "auto" and goal.min_radius:
+        raise OptionError("min_radius needs algorithm='auto'; the flow follows only the margin")
     if options["callback"] is not None and not callable(options["callback"]):
         raise ControlArgument("callback must be a function of one step")
     backends.select(options["method"])
@@ -179,7 +182,7 @@ class Job:
         """The answer in the user's types; raises if the run did not finish."""
         answer, notes = self._accounted(answer)
         if answer.note:
-            warnings.warn(answer.note, stacklevel=4)
+            warnings.warn(f"{answer.note}: {answer.structure}", stacklevel=4)
         old, kind, time = self.source.name, self.request.kind, self.source.model.time
         suffix, adjective = (
             ("passivated", "passive") if self.repairs else ("witness", "non-passive")
@@ -201,13 +204,10 @@ class Job:
             _before=Plotted(old, answer.shown[0], kind),
             _delta=self.request.goal.delta,
             _bounds=answer.bounds,
-            _notes=(*filter(None, [answer.note and answer.note.split(":")[0]]), *notes),
+            _notes=(*filter(None, [answer.note]), *notes),
         )
         if answer.unfinished:
             raise ConvergenceError(
                 f"{answer.unfinished}. The best passive model so far is in .best", result
             )
         return result
-
-
-INDEFINITE = "the term proportional to s is not symmetric positive semidefinite"

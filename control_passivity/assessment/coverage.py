@@ -8,6 +8,7 @@ amplified by that factor in every step and so have shown itself. That clears a d
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ..core.model import Array
 from ..core.response import Response
 from ..core.shift_invert import ShiftInverted, arnoldi
 from ..core.sparse import SparseModel, SparseShifted
+from ..core.spectrum import INFINITE
 from ..errors import ConvergenceError
 from .certificate import Certificate
 from .peaks import excess_peaks
@@ -27,8 +29,26 @@ STEPS = (24, 72)
 AMPLIFICATION = 100.0
 #: Relative residual at which a Ritz value is an eigenvalue.
 CONVERGED = 1e-9
+#: Next to an eigenvalue this much nearer than the rest, rounding hides the rest.
+BLINDING = 1e6
 #: Shifts after which coverage counts as not shown.
 SHIFTS = 1500
+
+
+class _Disc(NamedTuple):
+    """What one shift shows: all eigenvalues within `radius` are among `values`.
+
+    `clearance` estimates the distance to the next, and `unbounded` says that the axis is clear up
+    to infinity too. `blinded` and `crowded` say that converged eigenvalues were too near to see
+    past, or took most of the steps.
+    """
+
+    values: Array
+    radius: float
+    clearance: float
+    unbounded: bool
+    blinded: bool
+    crowded: bool
 
 
 class _Sweep:
@@ -40,47 +60,55 @@ class _Sweep:
         self._rng = np.random.default_rng(0)
         self.values: list[Array] = []
         self.clearance, self.shifts = np.inf, 0
-        B, C, _ = self._blocks
+        B, C, R = self._blocks
+        self._singular = np.linalg.matrix_rank(R) < len(R)
         E, A = (abs(matrix).max() for matrix in (self.model.E, self.model.A))
         ratio = np.sqrt((np.linalg.norm(C) or 1.0) / (np.linalg.norm(B) or 1.0))
-        self._units, self.scale = np.repeat([1 / ratio, ratio], model.n), A / E
+        self._units, self._scale = np.repeat([1 / ratio, ratio], model.n), A / E
 
     def _width(self, nu: float) -> float:
         """Half the width of the strip next to nu; in discrete time the strip is an annulus."""
         return self._delta * (self._time.dt * (1 + nu**2) / 2 if self._time.dt else 1.0)
 
-    def clear(self, nu: float) -> tuple[float, float]:
-        """The part of the axis that one shift clears."""
+    def _disc(self, nu: float, steps: int) -> _Disc:
         self.shifts += 1
         operator = ShiftInverted(SparseShifted(self.model, nu), 1, *self._blocks, self._units)
         start = self._rng.standard_normal((1, len(self._units))) + 0j
-        start = operator(operator(start))  # without the infinite eigenvalues of a singular pencil
-        for steps in STEPS:
-            theta, residuals = (each[0] for each in arnoldi(operator, start, steps)[:2])
-            known = residuals <= CONVERGED * np.abs(theta)
-            known &= np.abs(theta) >= np.abs(theta[~known]).max(initial=0.0)
-            gain = (AMPLIFICATION * np.sqrt(len(self._units))) ** (
-                1 / max(np.count_nonzero(~known), 1)
-            )
-            nearest = float(np.abs(theta[~known]).max(initial=np.abs(theta).min()))
-            radius = 1 / (nearest * min(float(gain), 8.0))
-            if radius > 1.2 * self._width(nu + radius) and (~known).sum() > steps / 2:
-                break
-        found = (residuals <= CONVERGED * np.abs(theta)) & (
-            np.abs(theta) * (nu + self.scale) > 1e-7
+        if self._singular:  # two steps purge the infinite eigenvalues of the pencil
+            start = operator(operator(start))
+        theta, residuals = (each[0] for each in arnoldi(operator, start, steps)[:2])
+        size = np.abs(theta)
+        found = (residuals <= CONVERGED * size) & (size * (nu + self._scale) > 1 / INFINITE)
+        nearest = float(size[~found].max(initial=size.min()))
+        # Steps that went into converged eigenvalues have amplified nothing else.
+        useful = max(int(np.count_nonzero(size <= nearest)), 6)
+        gain = (AMPLIFICATION * len(self._units) ** 0.5) ** (1 / useful)
+        # The same Krylov space belongs to lambda / (lambda - i nu), which is 1 at infinity, and
+        # at least 2/3 on the axis from 0.4 nu up.
+        outer = (np.abs(1 + 1j * nu * theta) + nu * residuals)[~found].max(initial=0.0)
+        return _Disc(
+            values=1j * nu + 1 / theta[found],
+            radius=1 / (nearest * gain),
+            clearance=1 / nearest,
+            unbounded=bool(nu > 0 and gain * outer < 2 / 3),
+            blinded=bool(size.max() > BLINDING * nearest),
+            crowded=2 * useful <= steps,
         )
-        self.values.append(1j * nu + 1 / theta[found])
-        # The same Krylov space belongs to lambda / (lambda - i nu), which is 1 at infinity.
-        if (
-            nu
-            and gain * (np.abs(1 + 1j * nu * theta) + nu * residuals)[~found].max(initial=0.0)
-            < 0.75
-        ):
-            return (0.5 * nu, np.inf) if self._delta < 0.1 * nu or self._time.dt else (nu, nu)
-        self.clearance = min(
-            self.clearance, self._time.rates(np.array([1 / nearest + 1j * nu])).real[0]
-        )
-        reach = np.sqrt(max(radius**2 - self._width(nu + radius) ** 2, 0.0))
+
+    def clear(self, nu: float) -> tuple[float, float]:
+        """The part of the axis that a shift at, or just above, nu clears."""
+        disc = self._disc(nu, STEPS[0])
+        if disc.blinded:
+            nu += 0.1 * disc.radius
+            disc = self._disc(nu, STEPS[0])
+        if disc.crowded or disc.radius < 1.2 * self._width(nu + disc.radius):
+            disc = self._disc(nu, STEPS[1])
+        self.values.append(disc.values)
+        if disc.unbounded and (self._time.dt or self._delta < 0.1 * nu):
+            return 0.5 * nu, np.inf
+        rate = self._time.rates(np.array([disc.clearance + 1j * nu])).real[0]
+        self.clearance = min(self.clearance, rate)
+        reach = np.sqrt(max(disc.radius**2 - self._width(nu + disc.radius) ** 2, 0.0))
         return nu - reach, nu + reach
 
     def run(self) -> None:

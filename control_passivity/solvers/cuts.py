@@ -127,7 +127,7 @@ class Polyhedron:
                     )
                 self.depth, self.weights = 0.0, 0 * self.weights
                 continue
-            self.bound = max(self.bound, self.weights @ self.needed / length)
+            self.bound = max(self.bound, float(self.weights @ self.needed) / length)
             # The gap is meant for the distance, which leaves out the floor of a weighted norm.
             rtol = self.goal.rtol * structure.seen_part(self.Z)
             used, self.depth = self.depth, SPENT * rtol * self.bound * length / total

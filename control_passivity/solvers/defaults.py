@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from ..core.model import Model
 from ..core.response import ROUNDING, Response
 from ..errors import InfeasibleError, PassivityError, UnstableSystemError
 from ..structures.choose import RECIPROCAL, Choice, choose, measures_feedthrough
+from ..structures.preserve import limit_pairs
 from ..structures.weights import Band, Samples
+from .problem import Goal
 from .request import Request
 
 
@@ -39,53 +42,61 @@ def feedthrough_violation(model: Model, kind: Kind) -> float | None:
     return excess if (excess >= -rounding if model.time.dt else excess > rounding) else None
 
 
-def repair_choice(request: Request, response: Response) -> tuple[Choice, str | None]:
-    """What a repair changes, and a note if a violating D has decided that."""
+def _default_structure(request: Request, response: Response) -> tuple[Any, Any, str | None]:
+    """`perturb` and `weight` of a repair, and a note if a violating D has decided them."""
     model, perturb, weight = response.model, request.perturb, request.weight
-    note, linear = (
-        None,
-        perturb is None or (isinstance(perturb, str) and "A" not in perturb.upper()),
-    )
-    if weight is None and request.samples is not None and linear and perturb not in ("BC", "BCD"):
+    blocks = set("C" if perturb is None else perturb.upper() if isinstance(perturb, str) else "A")
+    if weight is None and (blocks <= set("CD") or blocks <= set("BD")):
         weight = request.samples
-    if perturb is None:
-        perturb = (
-            "CD"
-            if isinstance(weight, Band | Samples) and measures_feedthrough(weight, model)
-            else "C"
-        )
-        violation = feedthrough_violation(model, request.kind)
-        if perturb == "C" and violation is not None:
-            if weight is None and model.time.dt:
-                weight = "gramian"
-            elif weight is None:
-                weight = Band(0.0, response.resolvent.top) if model.n else "frobenius"
-            if measures_feedthrough(weight, model):
-                perturb, note = "CD", f"{_blame(violation)}, so D changes too"
-    choice = choose(model, perturb, weight, request.preserve)
+    if perturb is not None:
+        return perturb, weight, None
+    if isinstance(weight, Band | Samples) and measures_feedthrough(weight, model):
+        return "CD", weight, None
+    violation = feedthrough_violation(model, request.kind)
+    if violation is None:
+        return "C", weight, None
+    if weight is None:
+        band = Band(0.0, response.resolvent.top) if model.n else "frobenius"
+        weight = "gramian" if model.time.dt else band
+    if not measures_feedthrough(weight, model):
+        return "C", weight, None
+    return "CD", weight, f"{_blame(violation)}, so D changes too"
+
+
+def _stays_reciprocal(request: Request, choice: Choice, response: Response) -> bool:
+    """Whether to preserve reciprocity unasked.
+
+    A fit is promised it. For other copies of one system the optimum is reciprocal anyway, and
+    knowing that saves work.
+    """
+    if request.fit:
+        return choice.affine and response.is_reciprocal(RECIPROCAL)
+    rowwise = choice.blocks in ("C", "CD") and choice.entries is None and choice.foldable
+    plain = not (choice.transposed or request.goal.min_radius or request.initial)
+    shared = response.resolvent.copies > 1 and request.algorithm == "auto"
+    return rowwise and plain and shared and response.is_reciprocal(RECIPROCAL / 100)
+
+
+def repair_choice(request: Request, response: Response) -> tuple[Choice, str | None]:
+    """What a repair changes, and a note for the user."""
+    perturb, weight, note = _default_structure(request, response)
+    choice = choose(response.model, perturb, weight, request.preserve)
     if "reciprocity" in choice.preserve and not response.is_reciprocal(RECIPROCAL):
         raise PassivityError(
             "preserve='reciprocity' needs a reciprocal model, and this H is not symmetric; "
             "symmetrize the model or its data first, or leave the option out"
         )
-    # For the copies of one system the optimum is reciprocal anyway, and knowing it saves work.
-    free = (
-        response.resolvent.copies > 1
-        and choice.entries is None
-        and choice.foldable
-        and "C" in choice.blocks
-    )
-    free &= (
-        not (choice.transposed or request.goal.min_radius or request.initial)
-        and request.algorithm == "auto"
-    )
-    if (
-        choice.affine
-        and (request.fit or free)
-        and response.is_reciprocal(RECIPROCAL if request.fit else 1e-11)
-    ):
+    if _stays_reciprocal(request, choice, response):
         choice = replace(choice, preserve=choice.preserve | {"reciprocity"})
-    return choice, note and f"{note}: {choice.describe()}"
+    return choice, note
+
+
+def unmet_thresholds(response: Response, kind: Kind, goal: Goal) -> set[str]:
+    """Which of A and D fall short of the user's theta_A and theta_D."""
+    slowest = response.resolvent.decay_rates.min(initial=np.inf)
+    room = -kind.excess(response.model.D[None])[0]
+    short = slowest < (goal.theta_A or 0.0), goal.theta_D and room < kind.room(goal.theta_D)
+    return {name for name, falls in zip("AD", short, strict=True) if falls}
 
 
 def _blame(violation: float) -> str:
@@ -104,13 +115,15 @@ def require_feasible(request: Request, choice: Choice, response: Response) -> No
                 f"{_blame(violation)}, and no change of the other matrices can repair that; leave "
                 "perturb and weight at their defaults, or use perturb='CD' with a Band or Samples"
             )
-        if goal.theta_D and -kind.excess(model.D[None])[0] < kind.room(goal.theta_D):
-            raise InfeasibleError("D does not meet theta_D and may not change; add D to perturb")
-    slowest = response.resolvent.decay_rates.min(initial=np.inf)
-    if "A" not in choice.blocks and slowest < (goal.theta_A or 0.0):
+        ports = 0 if model.time.dt else len(limit_pairs(response, kind, np.inf)[0])
+        if goal.min_radius and ports > 1 and "reciprocity" not in choice.preserve:
+            raise InfeasibleError(
+                "with a D that is on the limit for several ports, the radius is always 0; "
+                "let D change (perturb), or leave out min_radius"
+            )
+    for name in unmet_thresholds(response, kind, goal) - set(choice.blocks):
         raise InfeasibleError(
-            f"the slowest pole decays at {slowest:.6g}, below theta_A, and A may not change; "
-            "add A to perturb"
+            f"{name} does not meet theta_{name}, and may not change; add it to perturb"
         )
     if "dc" in choice.preserve:
         H, tolerance = response.accurate(np.zeros(1), kind)

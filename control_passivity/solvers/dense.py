@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,8 +17,7 @@ from ..core.sparse import SparseModel
 from ..errors import ConvergenceError, InfeasibleError, OptionError, PassivityError
 from ..structures.choose import Choice, build, choose
 from ..structures.metric import feedthrough_floor
-from ..structures.preserve import symmetric_slope
-from .defaults import repair_choice, require_feasible, require_stable
+from .defaults import repair_choice, require_feasible, require_stable, unmet_thresholds
 from .enforce import enforce, salvage
 from .monitor import Interrupted, Monitor
 from .problem import Outcome, Plan, Problem
@@ -29,172 +28,141 @@ from .witness import nearest_limit
 INITIAL_RTOL = 1e-6
 
 
-def _problem(
-    request: Request, choice: Choice, response: Response, monitor: Monitor, repair: bool
-) -> Problem:
-    model = response.model.transposed() if choice.transposed else response.model
-    fold = choice.affine and choice.foldable
-    if choice.transposed or (response.resolvent.copies > 1 and not fold):
-        response = Response(model, Resolvent(model, fold))
-    backend = backends.select(request.method)
-    structure = build(
-        replace(choice, resolved=request.resolved),
-        response,
-        backend,
-        request.kind if repair else None,
-    )
-    return Problem(response, request.kind, structure, backend, monitor)
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One request on one model, in one structure."""
 
+    request: Request
+    choice: Choice
+    response: Response
+    monitor: Monitor
 
-def _initial(request: Request, choice: Choice, problem: Problem) -> Array | None:
-    """The user's start as a Z."""
-    if request.initial is None:
-        return None
-    start = request.initial.dense() if isinstance(request.initial, SparseModel) else request.initial
-    start, model = start.transposed() if choice.transposed else start, problem.origin.model
-    if (start.n, start.D.shape, start.time) != (model.n, model.D.shape, model.time):
-        raise OptionError("initial must have the model's states, inputs, outputs and time base")
-    change = Change(*(getattr(start, name) - getattr(model, name) for name in "ABCD"))
-    Z = problem.structure.coordinates(change)
-    given = Response(start)
-    mismatch = np.abs(problem.response_at(Z)(given.resolvent.grid) - given.on_grid).max()
-    if not mismatch <= INITIAL_RTOL * given.gain:
-        raise OptionError(
-            f"initial differs from the model by more than a change of {choice.describe()}; "
-            "give a start in the same structure and coordinates, or widen perturb"
+    def problem(self, repair: bool) -> Problem:
+        request, choice, response = self.request, self.choice, self.response
+        fold = choice.affine and choice.foldable
+        if choice.transposed or (response.resolvent.copies > 1 and not fold):
+            model = choice.oriented(response.model)
+            response = Response(model, Resolvent(model, fold))
+        backend, choice = (
+            backends.select(request.method),
+            replace(choice, resolved=request.resolved),
         )
-    return Z
+        structure = build(choice, response, backend, request.kind if repair else None)
+        return Problem(response, request.kind, structure, backend, self.monitor)
+
+    def plan(self, problem: Problem) -> Plan:
+        request = self.request
+        initial = None if request.initial is None else self._coordinates(problem, request.initial)
+        return Plan(request.algorithm, initial, request.starts, request.rng)
+
+    def _coordinates(self, problem: Problem, initial: Model | SparseModel) -> Array:
+        start = self.choice.oriented(
+            initial.dense() if isinstance(initial, SparseModel) else initial
+        )
+        model = problem.origin.model
+        if (start.n, start.D.shape, start.time) != (model.n, model.D.shape, model.time):
+            raise OptionError("initial must have the model's states, inputs, outputs and time base")
+        change = Change(*(getattr(start, name) - getattr(model, name) for name in "ABCD"))
+        Z, given = problem.structure.coordinates(change), Response(start)
+        points = (1j + 0.01) * given.resolvent.grid[1:-1]  # off the axis, where a pole may be
+        wanted = given.at(np.append(points, np.inf))
+        mismatch = problem.response_at(Z).at(np.append(points, np.inf)) - wanted
+        if not np.abs(mismatch).max() <= INITIAL_RTOL * np.abs(wanted).max():
+            raise OptionError(
+                f"initial differs from the model by more than a change of {self.choice.describe()}"
+                "; give a start in the same structure and coordinates, or widen perturb"
+            )
+        return Z
+
+    def answer(self, outcome: Outcome) -> Answer:
+        new, monitor = self.choice.oriented(outcome.model), self.monitor
+        return Answer(
+            new, outcome.distance, outcome.lower_bound, outcome.certificate, outcome.frequency,
+            self.choice.describe(), (self.response.model, new),
+            monitor.history, monitor.bounds, monitor.eigensolves,
+        )  # fmt: skip
+
+    def unchanged(self, certificate: Certificate) -> Answer:
+        model = self.choice.oriented(self.response.model)
+        return self.answer(Outcome(model, 0.0, 0.0, certificate, certificate.frequency))
+
+    def already_fine(self) -> Certificate | None:
+        """The certificate, if no repair is needed. A visible violation saves the eigensolve."""
+        response, kind, goal = self.response, self.request.kind, self.request.goal
+        nu, values = response.resolvent.grid, kind.excess(response.on_grid)
+        if values.max() <= 0:
+            nu, values = excess_peaks(response, kind, nu, values, rtol=0.1)
+        if values.max() > doubt(response, nu[[values.argmax()]])[0]:
+            return None
+        if goal.min_radius or unmet_thresholds(response, kind, goal):
+            return None
+        certificate = certify(response, kind, backends.select(self.request.method))
+        self.monitor.eigensolves += certificate.eigensolves
+        return certificate if certificate.passive and certificate.margin >= goal.delta else None
+
+    def repaired(self) -> Answer:
+        problem, goal = self.problem(repair=True), self.request.goal
+        plan = self.plan(problem)
+        start = None if plan.initial is None else problem.model_at(plan.initial)
+        if start is not None and not assess(start, problem.kind, problem.backend).passive:
+            raise PassivityError("initial is not passive; give a passive model, or leave it out")
+        try:
+            return self.answer(enforce(problem, goal, plan))
+        except Interrupted as interruption:
+            best = salvage(problem, goal)
+            if best is None:
+                raise ConvergenceError(f"{interruption}; no passive model was found yet") from None
+            unchecked = goal.min_radius or goal.theta_A or goal.theta_D
+            usable = (
+                interruption.stopped and best.certificate.margin >= goal.delta and not unchecked
+            )
+            reason = None if usable else str(interruption)
+            return replace(self.answer(best), early=True, unfinished=reason)
 
 
-def _plan(request: Request, initial: Array | None) -> Plan:
-    return Plan(request.algorithm, initial, request.starts, request.rng or np.random.default_rng(0))
-
-
-def _answer(
-    model: Model, outcome: Outcome, choice: Choice, monitor: Monitor, note: str | None = None
-) -> Answer:
-    new = outcome.model.transposed() if choice.transposed else outcome.model
-    return Answer(
-        new, outcome.distance, outcome.lower_bound, outcome.certificate, outcome.frequency,
-        choice.describe(), (model, new), monitor.history, monitor.bounds, monitor.eigensolves, note,
-    )  # fmt: skip
-
-
-def _unchanged(model: Model, certificate: Certificate, choice: Choice, monitor: Monitor) -> Answer:
-    outcome = Outcome(
-        model.transposed() if choice.transposed else model,
-        0.0,
-        0.0,
-        certificate,
-        certificate.frequency,
-    )
-    return _answer(model, outcome, choice, monitor)
-
-
-def _already_fine(request: Request, response: Response, monitor: Monitor) -> Certificate | None:
-    """The certificate of a model that needs no repair. A visible violation saves the eigensolve."""
-    kind, goal, resolvent = request.kind, request.goal, response.resolvent
-    values = kind.excess(response.on_grid)
-    nu, worst = resolvent.grid[[values.argmax()]], values.max()
-    if worst <= 0:
-        peaks = excess_peaks(response, kind, resolvent.grid, values, rtol=0.1)
-        nu, worst = peaks.nu[[peaks.value.argmax()]], peaks.value.max()
-    if goal.min_radius or worst > doubt(response, nu)[0]:
-        return None
-    if resolvent.decay_rates.min(initial=np.inf) < (goal.theta_A or 0.0):
-        return None
-    if goal.theta_D and -kind.excess(response.model.D[None])[0] < kind.room(goal.theta_D):
-        return None
-    certificate = certify(response, kind, backends.select(request.method))
-    monitor.eigensolves += certificate.eigensolves
-    return certificate if certificate.passive and certificate.margin >= goal.delta else None
-
-
-def repair(request: Request, model: Model, monitor: Monitor) -> Answer:
-    """Problem 1."""
-    response, goal = Response(model), request.goal
-    require_stable(response)
-    choice, note = repair_choice(request, response)
-    if request.algorithm != "auto" and goal.min_radius:
-        raise OptionError("min_radius needs algorithm='auto'; the flow follows only the margin")
-    certificate = _already_fine(request, response, monitor)
-    if certificate is not None:
-        return _unchanged(model, certificate, choice, monitor)
-    require_feasible(request, choice, response)
-    plain = choice.weight == "frobenius" and choice.blocks == "CD" and choice.entries is None
-    floor = feedthrough_floor(response.resolvent) if plain and not choice.transposed else 0.0
-    if floor <= 1:
-        return _repaired(request, choice, response, monitor, note)
-    answer = _repaired(request, replace(choice, floor_D=floor), response, monitor, note)
-    if answer.early or floor * np.linalg.norm(answer.model.D - model.D) <= answer.distance:
+def _with_feedthrough_floor(run: _Run, floor: float) -> Answer:
+    """The repair in a Frobenius norm that prices D far below C; see `feedthrough_floor`."""
+    answer = replace(run, choice=replace(run.choice, floor_D=floor)).repaired()
+    unseen = floor * np.linalg.norm(answer.model.D - run.response.model.D)
+    if answer.early or unseen <= answer.distance:
         return answer
     # The floor has shaped that answer: D alone does most of the work, which needs no floor.
     try:
-        return _repaired(request, choice, response, monitor, note)
+        return run.repaired()
     except InfeasibleError:
         return replace(answer, lower_bound=None)
 
 
-def _repaired(
-    request: Request, choice: Choice, response: Response, monitor: Monitor, note: str | None
-) -> Answer:
-    model, goal = response.model, request.goal
-    problem = _problem(request, choice, response, monitor, repair=True)
-    pinned = goal.min_radius and "D" not in choice.blocks and not model.time.dt
-    if (
-        pinned
-        and symmetric_slope(problem.origin, request.kind, np.inf)
-        and "reciprocity" not in choice.preserve
-    ):
-        raise InfeasibleError(
-            "with a D that is on the limit for several ports, the radius is always 0; "
-            "let D change (perturb), or leave out min_radius"
-        )
-    initial = _initial(request, choice, problem)
-    if (
-        initial is not None
-        and not assess(problem.model_at(initial), request.kind, problem.backend).passive
-    ):
-        raise PassivityError("initial is not passive; give a passive model, or leave it out")
-    try:
-        return _answer(
-            model, enforce(problem, goal, _plan(request, initial)), choice, monitor, note
-        )
-    except Interrupted as interruption:
-        best = salvage(problem, goal)
-        if best is None:
-            raise ConvergenceError(f"{interruption}; no passive model had been found yet") from None
-        met = best.certificate.margin >= goal.delta and not (
-            goal.min_radius or goal.theta_A or goal.theta_D
-        )
-        reason = None if interruption.stopped and met else str(interruption)
-        return replace(_answer(model, best, choice, monitor, note), unfinished=reason, early=True)
+def repair(request: Request, model: Model, monitor: Monitor) -> Answer:
+    """Problem 1."""
+    response = Response(model)
+    require_stable(response)
+    choice, note = repair_choice(request, response)
+    run = _Run(request, choice, response, monitor)
+    if certificate := run.already_fine():
+        return run.unchanged(certificate)
+    require_feasible(request, choice, response)
+    plain = choice.weight == "frobenius" and choice.blocks == "CD" and choice.entries is None
+    floor = feedthrough_floor(response.resolvent) if plain and not choice.transposed else 0.0
+    return replace(_with_feedthrough_floor(run, floor) if floor > 1 else run.repaired(), note=note)
 
 
 def radius(request: Request, model: Model, monitor: Monitor) -> Answer:
     """Problem 2."""
-    choice = choose(
-        model,
-        "ABCD" if request.perturb is None else request.perturb,
-        request.weight,
-        request.preserve,
-    )
+    perturb = "ABCD" if request.perturb is None else request.perturb
+    response, choice = Response(model), choose(model, perturb, request.weight, request.preserve)
+    run = _Run(request, choice, response, monitor)
     certificate = assess(model, request.kind, backends.select(request.method))
     monitor.eigensolves += certificate.eigensolves
     if not certificate.passive:
-        return _unchanged(model, certificate, choice, monitor)
-    response = Response(model)
+        return run.unchanged(certificate)
     if "A" not in choice.blocks:
         require_stable(response)
-    if not sides(response.resolvent).all() or (0 < request.goal.delta >= certificate.margin):
-        return _unchanged(model, certificate, choice, monitor)
-    problem = _problem(request, choice, response, monitor, repair=False)
-    plan = _plan(request, _initial(request, choice, problem))
+    if not sides(response.resolvent).all() or 0 < request.goal.delta >= certificate.margin:
+        return run.unchanged(certificate)
+    problem = run.problem(repair=False)
     try:
-        return _answer(
-            model, nearest_limit(problem, request.goal, plan, certificate), choice, monitor
-        )
+        return run.answer(nearest_limit(problem, request.goal, run.plan(problem), certificate))
     except Interrupted as interruption:
-        raise ConvergenceError(
-            f"{interruption}; the radius of an unfinished search could be too large"
-        ) from None
+        message = f"{interruption}; the radius of an unfinished search could be too large"
+        raise ConvergenceError(message) from None

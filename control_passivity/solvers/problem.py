@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -38,10 +38,10 @@ class Goal:
 class Plan:
     """How to search: the algorithm, the user's start, and the number and source of starts."""
 
-    algorithm: str = "auto"
-    initial: Array | None = None
-    starts: int | None = None
-    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    algorithm: str
+    initial: Array | None
+    starts: int | None
+    rng: np.random.Generator
 
     def direction(self, problem: Problem, Z: Array) -> Direction:
         """The flow's E for a start Z."""

@@ -23,8 +23,6 @@ from .problem import Problem
 
 #: Times that the frequencies at which the certificate fails are added and g and r chosen anew.
 ROUNDS = 6
-#: The bound is set this much below its value on those frequencies, so that it can be certified.
-BACKOFF = 1e-3
 #: With more extra ports than this, the bound would cost far more than the radius itself.
 PORTS = 160
 
@@ -52,10 +50,11 @@ def _largest_radius(G: Array, p: int, m: int, g: float) -> float:
     return float(1 / (g * gain)) if gain else np.inf
 
 
-def radius_bound(problem: Problem, frequencies: Array) -> float | None:
+def radius_bound(problem: Problem, frequencies: Array, rtol: float) -> float | None:
     """No change below this size makes the model non-passive; None if that cannot be shown.
 
-    `frequencies` are where the limit is known to be near.
+    `frequencies` are where the limit is known to be near. The bound is set half of `rtol` below
+    its value on those, so that it can be certified.
     """
     model, factors = problem.origin.model, problem.structure.envelope()
     if factors is None or factors[0].shape[1] > PORTS:
@@ -79,7 +78,7 @@ def radius_bound(problem: Problem, frequencies: Array) -> float | None:
             bounds=(-4, 6), method="bounded", options={"xatol": 1e-2},
         )  # fmt: skip
         g = scale * np.exp(best.x)
-        radius = (1 - BACKOFF) * _largest_radius(G, p, m, g)
+        radius = (1 - rtol / 2) * _largest_radius(G, p, m, g)
         if not 0 < radius < np.inf:
             return None
         left = np.where(np.arange(extended.p) < p, 1.0, radius * g)[:, None]

@@ -33,7 +33,7 @@ class Request:
     algorithm: str = "auto"
     initial: Model | SparseModel | None = None
     starts: int | None = None
-    rng: np.random.Generator | None = None
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     method: str | None = None
     maxiter: int | None = None
     fit: bool = False

@@ -53,6 +53,10 @@ class Choice:
         """Whether the norm treats all copies of a shared system alike."""
         return not (isinstance(self.weight, Response) and self.weight.model.D.size > 1)
 
+    def oriented(self, model: Model) -> Model:
+        """The model as the solvers see it; and the way back."""
+        return model.transposed() if self.transposed else model
+
     def describe(self) -> str:
         blocks = self.blocks.replace("C", "B") if self.transposed else self.blocks
         what = " and ".join(filter(None, [", ".join(blocks[:-1]), blocks[-1:]])) or "nothing"
@@ -113,7 +117,7 @@ def choose(model: Model, perturb: Any, weight: str | Weight | None, preserve: An
             "preserve needs a change that is linear in the response: of C and D, or of B and D"
         )
     if weight != "frobenius":
-        _check_weight(model.transposed() if choice.transposed else model, choice)
+        _check_weight(choice.oriented(model), choice)
     return choice
 
 

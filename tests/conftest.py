@@ -1,0 +1,37 @@
+"""Shared setup. With BLOCK_IMPORTS=slycot,ctrlsys those packages cannot be imported in this run."""
+
+import importlib.util
+import os
+import sys
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+for name in filter(None, os.environ.get("BLOCK_IMPORTS", "").split(",")):
+    assert name not in sys.modules
+    sys.modules[name] = None
+
+matplotlib.use("agg")
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=["scipy", "slycot", "ctrlsys"])
+def method(request):
+    if importlib.util.find_spec(request.param) is None:
+        pytest.skip(f"{request.param} is not installed")
+    return request.param
+
+
+@pytest.fixture(params=["positive_real", "bounded_real"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

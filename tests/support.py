@@ -1,0 +1,52 @@
+"""Models that several test files use, and independent measures of a change."""
+
+import generators
+import numpy as np
+import scipy.linalg as la
+
+# The two examples of Fazzi, Guglielmi and Lubich; both are meant as bounded real.
+TWO_STATE = (
+    np.array([[-0.5, 1], [-1, -0.5]]),
+    np.full((2, 1), 0.5),
+    np.full((1, 2), 0.5),
+    np.array([[0.5]]),
+)
+THREE_STATE = (
+    np.array([[-8, -4, -1.5], [4, 0, 0], [0, 1, 0]]),
+    np.array([[2.0], [0], [0]]),
+    np.array([[1, 1, 0.75]]),
+    np.array([[-0.75]]),
+)
+
+
+def resonant(kind, violation=0.2, seed=0, n=8, ports=2, dt=0):
+    """A seeded model whose D has room; a negative violation makes it passive."""
+    A, B, C, D = generators.resonant(np.random.default_rng(seed), n, ports, ports)
+    model = generators.with_violation((A, B, C, 0 * D), kind, violation)
+    return generators.discretized(model, dt) if dt else model
+
+
+def fitted(kind, violation=0.05, seed=0, order=8, ports=3, reciprocal=True):
+    """The same, realized as a pole-residue fit."""
+    A, B, C, D = generators.pole_residue(np.random.default_rng(seed), order, ports, 1, reciprocal)
+    return generators.with_violation((A, B, C, 0 * D), kind, violation)
+
+
+def matrices(sys):
+    return tuple(sys[:4]) if isinstance(sys, tuple) else (sys.A, sys.B, sys.C, sys.D)
+
+
+def stacked(model):
+    A, B, C, D = matrices(model)
+    return np.block([[A, B], [C, D]])
+
+
+def h2_change(model, new, dt=0):
+    """The H2 norm of the difference, from the Lyapunov equation of both systems side by side."""
+    (A, B, C, D), (A2, B2, C2, D2) = matrices(model), matrices(new)
+    if np.array_equal(B, B2):
+        C = C2 - C
+    else:
+        A, B, C = A.T, C.T, (B2 - B).T
+    P = la.solve_discrete_lyapunov(A, B @ B.T) if dt else la.solve_continuous_lyapunov(A, -B @ B.T)
+    return np.sqrt(np.trace(C @ P @ C.T) + (np.sum((D2 - D) ** 2) if dt else 0))

@@ -1,0 +1,86 @@
+import subprocess
+import sys
+
+import generators
+import numpy as np
+import oracle
+import pytest
+import scipy.linalg as la
+from support import TWO_STATE, fitted, resonant
+
+import control_passivity as ctp
+from control_passivity import backends
+from control_passivity.core.kinds import kind_named
+from control_passivity.core.model import Model, TimeBase
+from control_passivity.core.resolvent import Resolvent
+from control_passivity.core.response import Response
+from control_passivity.core.spectrum import limit_spectrum, spectrum
+
+
+def assert_same_set(ours, theirs, tolerance):
+    theirs = np.abs(theirs.real) + 1j * np.abs(theirs.imag)
+    gaps = np.abs(ours[:, None] - theirs)
+    assert gaps.min(axis=0).max() < tolerance and gaps.min(axis=1).max() < tolerance
+
+
+def test_eigenvalues_are_those_of_the_papers_matrix(method, kind):
+    model = resonant(kind, n=14, ports=3)
+    found = spectrum(Response(Model(*model)), kind_named(kind).supply(), backends.select(method))
+    assert found.method == method
+    assert_same_set(found.values, la.eigvals(oracle.hamiltonian(model, kind)), 1e-9)
+
+
+@pytest.mark.parametrize("ports", [1, 2, 3])
+def test_pencil_with_singular_feedthrough(method, ports):
+    model = generators.collocated(np.random.default_rng(ports), 10, ports, 0.5)
+    found = spectrum(Response(Model(*model)), kind_named("Y").supply(), backends.select(method))
+    assert found.method == method
+    assert_same_set(found.values, oracle.zeros(model, "positive_real"), 1e-7)
+
+
+def test_half_size_test_gives_the_full_spectrum(kind):
+    A, B, C, D = fitted(kind, order=18, ports=4)
+    model = (A, B, C, D + 0.1 * np.eye(4))
+    found = limit_spectrum(Response(Model(*model)), kind_named(kind), backends.select(None))
+    assert (found.method, len(found.values)) == ("scipy", len(A))
+    assert_same_set(found.values, la.eigvals(oracle.hamiltonian(model, kind)), 1e-8)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize("defective", [False, True])
+def test_gramian_factor_solves_the_lyapunov_equation(method, dt, defective):
+    A, B, C, D = generators.mixed(np.random.default_rng(0), resonant("bounded_real"))
+    A = np.eye(8, k=1) - np.eye(8) if defective else A
+    A, B, C, D = generators.discretized((A, B, C, D), dt) if dt else (A, B, C, D)
+    L = Resolvent(Model(A, B, C, D, TimeBase(dt))).gramian_factor(backends.select(method))
+    P = L @ L.T
+    residual = (A @ P @ A.T - P if dt else A @ P + P @ A.T) + B @ B.T
+    assert la.norm(residual) < 1e-13 * la.norm(A) * la.norm(P)
+
+
+def test_slycot_falls_back_and_says_so_without_mb03xd(monkeypatch):
+    pytest.importorskip("slycot")
+    from control_passivity.backends import slicot
+
+    assert ctp.check_passivity(TWO_STATE, kind="S").method == "slycot"
+    monkeypatch.setattr(slicot, "_mb03xd", lambda: None)
+    report = ctp.check_passivity(TWO_STATE, kind="S", method="slycot")
+    assert (report.method, report.passive) == ("scipy", False)
+
+
+def test_a_fresh_process_without_any_extra():
+    script = """
+import sys
+for name in ("slycot", "ctrlsys", "threadpoolctl", "tqdm", "skrf", "pymor"):
+    sys.modules[name] = None
+import control as ct, control_passivity as ctp
+model = ct.ss([[-0.5, 1], [-1, -0.5]], [[0.5], [0.5]], [[0.5, 0.5]], 0.5)
+result = ctp.nearest_passive(model, 0.01, kind="S")
+print(result.method, round(result.distance, 6))
+try:
+    model.passivate(method="slycot")
+except ct.ControlSlycot as error:
+    print(error)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert run.stdout.startswith("scipy 0.026612\nmethod='slycot' needs the slycot package")
