@@ -2,6 +2,7 @@
 
 import generators
 import numpy as np
+import oracle
 import scipy.linalg as la
 
 # The two examples of Fazzi, Guglielmi and Lubich; both are meant as bounded real.
@@ -19,17 +20,27 @@ THREE_STATE = (
 )
 
 
+def _with_room(model, kind, violation):
+    """The model with about this violation, and its worst frequency away from infinity."""
+    A, B, C, D = model
+    depths = [oracle.worst((A, B, sign * C, 0 * D), "positive_real") for sign in (1, -1)]
+    (depth, gain), sign = max(zip(depths, (1, -1), strict=True))
+    if kind == "bounded_real":
+        return generators.with_violation((A, B, C, 0 * D), kind, violation)
+    return A, B, sign * C, (depth - min(violation * gain, 0.9 * depth)) * np.eye(len(D))
+
+
 def resonant(kind, violation=0.2, seed=0, n=8, ports=2, dt=0):
     """A seeded model whose D has room; a negative violation makes it passive."""
-    A, B, C, D = generators.resonant(np.random.default_rng(seed), n, ports, ports)
-    model = generators.with_violation((A, B, C, 0 * D), kind, violation)
+    rng = np.random.default_rng(seed)
+    model = _with_room(generators.resonant(rng, n, ports, ports), kind, violation)
     return generators.discretized(model, dt) if dt else model
 
 
 def fitted(kind, violation=0.05, seed=0, order=8, ports=3, reciprocal=True):
     """The same, realized as a pole-residue fit."""
-    A, B, C, D = generators.pole_residue(np.random.default_rng(seed), order, ports, 1, reciprocal)
-    return generators.with_violation((A, B, C, 0 * D), kind, violation)
+    rng = np.random.default_rng(seed)
+    return _with_room(generators.pole_residue(rng, order, ports, 1, reciprocal), kind, violation)
 
 
 def matrices(sys):

@@ -22,7 +22,11 @@ def result():
 
 def test_tables(result):
     text = str(result)
-    assert len(text.splitlines()) <= 8 and "0.0266118" in text and "gap 0.4" in text
+    assert (
+        len(text.splitlines()) <= 8
+        and "0.0266118" in text
+        and f"{result.lower_bound:.6g} (gap 0." in text
+    )
     assert "0.8660254 to 1.190238 rad/s" in str(ctp.check_passivity(TWO_STATE, kind="S"))
     for each in (result, result.report):
         assert "<b>" not in each._repr_html_() and "&lt;b&gt;" in each._repr_html_()
@@ -123,7 +127,7 @@ def test_a_stopped_run_returns_a_passive_model(kind, callback, perturb):
 def test_a_run_stopped_short_of_the_margin_raises_with_its_best():
     with pytest.raises(ctp.ConvergenceError, match="callback stopped") as caught:
         ctp.passivate(TWO_STATE, 0.2, kind="S", callback=lambda step: step.kind == "certificate")
-    assert caught.value.best.distance == pytest.approx(0.0265, rel=1e-3)
+    assert caught.value.best.distance == pytest.approx(0.02652, rel=1e-3)
     assert oracle.is_passive(caught.value.best.system, "bounded_real")
     with pytest.raises(ctp.ConvergenceError, match="could be too large"):
         ct.ss(-1, 1, 1, 1).passivity_radius(callback=stop)

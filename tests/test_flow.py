@@ -87,7 +87,7 @@ def test_the_square_root_law(ascent):
     np.testing.assert_allclose(np.diff(np.log(f)) / np.diff(np.log(gaps)), 0.5, atol=2e-3)
 
 
-@pytest.mark.parametrize("rule, delta, eps", [(newton, 0.2, 0.085), (square_root, 0.01, 0.028)])
+@pytest.mark.parametrize("rule, delta, eps", [(newton, 0.2, 0.074), (square_root, 0.01, 0.028)])
 def test_both_outer_iterations_converge_quadratically(ascent, rule, delta, eps):
     flow, E = ascent
     sizes = [eps]

@@ -56,7 +56,7 @@ def test_the_radius_of_C_is_the_global_minimum_over_frequency():
     result = ctp.nearest_nonpassive(model, perturb="C")
     assert (result.distance, result.frequency) == (
         pytest.approx(-best, rel=1e-7),
-        pytest.approx(frequency, rel=1e-3),
+        pytest.approx(frequency, abs=1e-3),
     )
 
 

@@ -18,7 +18,7 @@ from control_passivity.core.response import Response
 from control_passivity.interop import matrices
 from control_passivity.solvers import dispatch
 
-LADDER, MESH = generators.ladder(160, loss=0.3), generators.rc_mesh(12)
+LADDER, MESH = generators.ladder(160, loss=0.3, error=1), generators.rc_mesh(12)
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +88,7 @@ def test_discrete_time_and_pymor():
 
 
 def test_a_large_model_is_repaired_without_any_square_matrix():
-    A, B, _, D = model = generators.ladder(6000, loss=0.4)
+    A, B, _, D = model = generators.ladder(6000, loss=0.4, error=1)
     tracemalloc.start()
     result = ctp.nearest_passive(model)
     peak = tracemalloc.get_traced_memory()[1]

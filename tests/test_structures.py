@@ -209,7 +209,10 @@ def test_reciprocity_of_a_minimal_realization():
 
 
 def test_a_dc_value_on_the_limit_can_be_preserved():
-    model = ct.tf2ss(1, [1, 0.8, 1])
+    with pytest.raises(ctp.InfeasibleError):  # no (c s + 1) / (s^2 + 0.8 s + 1) is passive
+        ctp.passivate(ct.tf(1, [1, 0.8, 1]), kind="S", preserve="dc")
+    model = ct.tf2ss([0.2], [1, 0.2]) * ct.tf2ss([1], [1, 0.1, 1])
     new = model.passivate(kind="S", preserve="dc")
+    assert not np.allclose(new.C, model.C)
     assert new.dcgain() == pytest.approx(1, abs=1e-14)
     assert oracle.is_passive((new.A, new.B, new.C, new.D), "bounded_real")

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import backends
 from ..core.hamiltonian import port_blocks
 from ..core.kinds import Kind
 from ..core.model import Array
 from ..core.response import Response
 from ..core.shift_invert import ShiftInverted, arnoldi
 from ..core.sparse import SparseModel, SparseShifted
-from ..core.spectrum import INFINITE
+from ..core.spectrum import INFINITE, limit_spectrum
 from ..errors import ConvergenceError
 from .certificate import Certificate
 from .peaks import excess_peaks
@@ -134,7 +135,7 @@ class _Sweep:
 def certify_sparse(
     model: SparseModel, small: Response, kind: Kind, delta: float = 0.0
 ) -> Certificate:
-    """The verdict on a stable sparse model. Its reduction `small` only suggests where peaks are."""
+    """The verdict on a stable sparse model. Its reduction `small` has no say in it."""
     sweep = _Sweep(model, kind, delta)
     sweep.run()
     values = np.concatenate(sweep.values)
@@ -158,7 +159,9 @@ def certify_sparse(
     nu, value, tolerance = np.array(samples).T
     worst = np.lexsort((value, value > tolerance))[-1]
     touches = ((value >= -tolerance) & (np.isfinite(nu) | bool(model.time.dt))).any()
-    margin = min(model.time.rates(values).real.min(initial=np.inf), sweep.clearance)
+    # Next to a cluster the nearest eigenvalue may not converge; the reduction has it if it matters.
+    visible = limit_spectrum(small, kind, backends.select(None)).values
+    margin = model.time.rates(np.append(values, visible)).real.min(initial=sweep.clearance)
     return Certificate(
         passive=not bands,
         violation=float(value[worst]),

@@ -28,6 +28,26 @@ def generalized_eigenvalues(M: Array, N: Array) -> Array:
     return finite_quotients(*la.eigvals(M, N, homogeneous_eigvals=True, check_finite=False))
 
 
+def _deflated(A: Array, B: Array, C: Array, D: Array, tolerance: float) -> tuple[Array, ...]:
+    """A system with the same finite zeros whose D has full row rank.
+
+    An output without feedthrough holds some states at zero. Those states are dropped, and their
+    derivatives become outputs.
+    """
+    while True:
+        U, values, _ = np.linalg.svd(D)
+        rank, C, D = np.count_nonzero(values > tolerance), U.T @ C, U.T @ D
+        if rank == len(D) or not len(A):
+            return A, B, C[:rank], D[:rank]
+        _, values, V = np.linalg.svd(C[rank:])
+        held = np.count_nonzero(values > tolerance)
+        if not held:
+            return A, B, C[:rank], D[:rank]
+        A, B, C = V @ A @ V.T, V @ B, C[:rank] @ V.T
+        C, D = np.vstack([A[:held, held:], C[:, held:]]), np.vstack([B[:held], D[:rank]])
+        A, B = A[held:, held:], B[held:]
+
+
 def pack_symmetric(lower: Array, upper: Array) -> Array:
     """SLICOT's n x (n + 1) storage for the two off-diagonal blocks of a Hamiltonian matrix."""
     packed = np.zeros((len(lower), len(lower) + 1), order="F")
@@ -45,7 +65,15 @@ class SciPy:
         return Eigenvalues(np.linalg.eigvals(M).astype(complex), "scipy")
 
     def pencil_eigenvalues(self, A: Array, B: Array, C: Array, R: Array) -> Eigenvalues:
-        return Eigenvalues(generalized_eigenvalues(*extended_pencil(A, B, C, R)), "scipy")
+        """QZ after deflation, without which rounding turns infinite eigenvalues into large ones."""
+        M, n = extended_pencil(A, B, C, R)[0], 2 * len(A)
+        tolerance = len(M) * np.finfo(float).eps * np.abs(M).max()
+        A, B, C, D = _deflated(M[:n, :n], M[:n, n:], M[n:, :n], R, tolerance)
+        A, B, C, D = _deflated(A.T, C.T, B.T, D.T, tolerance)
+        basis = np.linalg.svd(np.hstack([C, D]))[2][len(C) : len(C) + len(A)].T
+        return Eigenvalues(
+            generalized_eigenvalues(np.hstack([A, B]) @ basis, basis[: len(A)]), "scipy"
+        )
 
     def gramian_factor(self, A: Array, B: Array, form: Triangular) -> Array:
         """Hammarling's recursion, which never forms P and so resolves its small eigenvalues."""

@@ -18,7 +18,8 @@ ROUNDING = 32 * EPS
 BATCH = 2_000_000
 
 
-def _in_batches(nu: Array, cost: int) -> list[Array]:
+def in_batches(nu: Array, cost: int) -> list[Array]:
+    """At least one slice of `nu`, each small enough at `cost` complex numbers per entry."""
     step = max(BATCH // max(cost, 1), 1)
     return [nu[start : start + step] for start in range(0, max(len(nu), 1), step)]
 
@@ -41,7 +42,7 @@ class Response:
     def __call__(self, nu: Array) -> Array:
         """H at each frequency, indexed [frequency, output, input]."""
         cost = len(self.resolvent.A) * (1 if self.resolvent.schur is None else self.model.m)
-        batches = [self.at(self.model.time.points(part)) for part in _in_batches(nu, cost)]
+        batches = [self.at(self.model.time.points(part)) for part in in_batches(nu, cost)]
         return batches[0] if len(batches) == 1 else np.concatenate(batches)
 
     def at(self, points: Array) -> Array:
@@ -99,7 +100,7 @@ class Response:
 
     def accurate(self, nu: Array, kind: Kind) -> tuple[Array, Array]:
         """H refined against the model's own matrices, and the excess that rounding can explain."""
-        parts = [self._refined(part, kind) for part in _in_batches(nu, self.model.B.size)]
+        parts = [self._refined(part, kind) for part in in_batches(nu, self.model.B.size)]
         return np.concatenate([H for H, _ in parts]), np.concatenate([t for _, t in parts])
 
     def _refined(self, nu: Array, kind: Kind) -> tuple[Array, Array]:

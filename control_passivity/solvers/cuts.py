@@ -14,9 +14,9 @@ import numpy as np
 
 from ..assessment.certificate import Certificate
 from ..core.model import Array
-from ..core.response import Response
+from ..core.response import ROUNDING, Response
 from ..errors import InfeasibleError
-from ..structures.base import Normals
+from ..structures.normals import Normals
 from .problem import Goal, Problem
 from .qp import multipliers
 from .separation import Cuts, Separator, cuts_at
@@ -27,10 +27,14 @@ IDLE = 3
 SPENT = 0.8
 #: Multipliers this much larger than the point they sum to prove the cuts inconsistent.
 INCONSISTENT = 1e7
+#: So does a point whose response is this much larger than the model's: they meet only far away.
+RUNAWAY = 1e10
 #: No cut moves by more than this part of the gain, however cheap the norm makes that.
 DEEPEST = 1e-2
 #: Every cut moves by at least this many rounding errors, so that the margin is a real one.
 SHALLOWEST = 4.0
+#: A cut is clean if that moves it by less than this part of the distance.
+CLEAN = 1e-4
 
 
 OPPOSED = (
@@ -67,6 +71,23 @@ class Polyhedron:
         """The frequencies of the cuts that Z rests on."""
         return np.zeros(0) if self.cuts is None else self.cuts.nu[self.weights > 0]
 
+    def _worth(self, cuts: Cuts, size: Array) -> Array:
+        """Which cuts stand clear enough of rounding.
+
+        Toward a frequency where H is fixed on the limit, both the excess and the size of the normal
+        vanish, so that rounding alone would push a cut far in.
+        """
+        excess = cuts.excess + self.goal.min_radius * size
+        real, moves = excess > cuts.noise, size > 0
+        reach = (excess[real & moves] / size[real & moves]).max(initial=0.0)
+        scale = size * max(reach, float(np.linalg.norm(self.Z)))
+        clean = SHALLOWEST * cuts.noise < CLEAN * scale
+        if (clean & (excess > 0)).any():
+            return clean
+        # The estimate of the noise is pessimistic, so a doubtful violation is cut if that is cheap.
+        doubtful = excess > ROUNDING * self.problem.origin.gain
+        return np.asarray(real | (doubtful & (SHALLOWEST * cuts.noise < 100 * CLEAN * scale)))
+
     def add(self, cuts: Cuts, response: Response) -> bool:
         """Add those of the cuts at Z that are worth it; False if none of them is violated."""
         if not len(cuts.nu):
@@ -74,9 +95,7 @@ class Polyhedron:
         problem = self.problem
         normals = problem.structure.normals(response.factors(cuts.nu, cuts.u, cuts.v, False))
         size = normals.norms()
-        # A violation that may be rounding is cut only if that is cheap: H may be fixed there.
-        real = (cuts.excess > cuts.noise) | ((cuts.excess < -cuts.noise) & (size > 0))
-        worth = real | (SHALLOWEST * cuts.noise < 0.01 * size * np.linalg.norm(self.Z))
+        worth = self._worth(cuts, size)
         if not worth.all():
             cuts, normals, size = cuts.chosen(worth), normals[worth], size[worth]
         if not size.all():
@@ -182,6 +201,8 @@ class CuttingPlanes:
             polyhedron.solve()
             self._rounds, self._unsolved = self._rounds - 1, False
             self._response, distance = self.problem.response_at(self.Z), structure.distance(self.Z)
+            if self._response.gain > RUNAWAY * self.problem.origin.gain:
+                raise InfeasibleError(OPPOSED)
             if self._ceiling is None:
                 monitor.bound, monitor.latest = structure.seen(self.bound, self.Z), self.Z
             elif distance > self._ceiling:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..assessment.peaks import local_maxima
+from ..core.grid import REACH
 from ..core.model import Array
-from ..core.response import BATCH, Response
+from ..core.response import Response, in_batches
 from .constraints import (
     Rows,
     feedthrough_rows,
@@ -158,13 +159,13 @@ class RadiusSearch:
             cuts, _ = nearest_cuts(problem, response, self.extra)
             yield Rows.of(-cuts.excess, -problem.excess_gradients(response, *cuts[:3]), cuts.nu)
             return
-        grid = np.concatenate([grid[:1], grid[7:-7], grid[-1:]])
+        inner = (grid >= response.resolvent.bottom / REACH) & (
+            grid <= response.resolvent.top * REACH
+        )
+        grid = np.concatenate([[0.0], grid[inner], [np.inf]])
         pairs = min(response.model.D.shape)
-        step = max(BATCH // (pairs * problem.structure.size), 1)
-        parts = [
-            pair_rows(problem, response, grid[k : k + step]).slack
-            for k in range(0, len(grid), step)
-        ]
+        batches = in_batches(grid, pairs * problem.structure.size)
+        parts = [pair_rows(problem, response, part).slack for part in batches]
         slack = np.concatenate(parts).reshape(len(grid), pairs)
         best = np.concatenate([local_maxima(-column) for column in slack.T])
         best = np.unique(best[np.argsort(slack[best].min(axis=1))][: 2 * STARTS])

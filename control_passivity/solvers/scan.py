@@ -12,7 +12,7 @@ from ..assessment.certificate import FAR
 from ..assessment.peaks import find_peaks
 from ..core.grid import merged
 from ..core.model import EPS, Array
-from ..core.response import BATCH, Response
+from ..core.response import Response, in_batches
 from ..structures.weighted import Weighted
 from .problem import Problem
 from .separation import Cuts
@@ -23,29 +23,35 @@ PAIRS = 3
 ALTERNATIONS = 8
 
 
+def _entry_gradients(problem: Problem, response: Response, nu: Array) -> Array:
+    """The complex gradient in Z of each entry of H, indexed [frequency, entry, unknown].
+
+    Where all rows of H change in one metric, that of the first row stands for all.
+    """
+    structure, (p, m) = problem.structure, response.model.D.shape
+    if isinstance(structure, Weighted):
+        return structure.basis(response, nu).swapaxes(1, 2)
+    u, v = np.repeat(np.eye(p), m, axis=0), np.tile(np.eye(m), (p, 1))
+    factors = response.factors(
+        np.repeat(nu, p * m), np.tile(u, (len(nu), 1)), np.tile(v, (len(nu), 1)), False
+    )
+    turned = factors._replace(output=-1j * factors.output)
+    rows = structure.adjoint(factors) + 1j * structure.adjoint(turned)
+    return np.asarray(rows.reshape(len(nu), p * m, structure.size))
+
+
 class _Effects:
     """At each frequency, the change of H that the gradient of a pair causes there."""
 
     def __init__(self, problem: Problem, response: Response, nu: Array) -> None:
-        p, m = response.model.D.shape
-        # One metric for all rows needs only the m x m products of the right factors.
         self._rowwise = isinstance(problem.structure, Weighted)
-        u = np.repeat(np.eye(p)[: 1 if self._rowwise else p], m, axis=0)
-        v = np.resize(np.eye(m), (len(u), m))
-        self._plain, self._crossed = np.empty((2, len(nu), len(u), len(u)), complex)
-        step = max(BATCH // max(len(u) * problem.structure.size, 1), 1)
-        for start in range(0, len(nu), step):
-            part = nu[start : start + step]
-            us, vs = np.tile(u, (len(part), 1)) + 0j, np.tile(v, (len(part), 1)) + 0j
-            factors = response.factors(np.repeat(part, len(u)), us, vs, False)
-            if self._rowwise:
-                J = problem.structure.normals(factors).right
-            else:
-                turned = factors._replace(output=-1j * factors.output)
-                J = problem.structure.adjoint(factors) + 1j * problem.structure.adjoint(turned)
-            J = J.reshape(len(part), len(u), J.shape[1])
-            self._plain[start : start + step] = J @ J.swapaxes(1, 2)
-            self._crossed[start : start + step] = J @ J.conj().swapaxes(1, 2)
+        entries = 1 if self._rowwise else response.model.D.size
+        plain, crossed = [], []
+        for part in in_batches(nu, entries * problem.structure.size):
+            J = _entry_gradients(problem, response, part)
+            plain.append(J @ J.swapaxes(1, 2))
+            crossed.append(J @ J.conj().swapaxes(1, 2))
+        self._plain, self._crossed = np.concatenate(plain), np.concatenate(crossed)
 
     def __call__(self, u: Array, v: Array) -> Array:
         """For pairs indexed [frequency, start, entry]."""

@@ -4,64 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ..core.model import Array, Change, Factors, Model
-
-
-@dataclass(frozen=True, eq=False)
-class Normals:
-    """Vectors in the space of Z, one per row j, kept as ``Re(left[j] right[j]')``."""
-
-    left: Array
-    right: Array
-
-    @classmethod
-    def of_rows(cls, rows: Array) -> Normals:
-        return cls(np.ones((len(rows), 1)), rows)
-
-    def __getitem__(self, which: Array) -> Normals:
-        return Normals(self.left[which], self.right[which])
-
-    def joined(self, other: Normals) -> Normals:
-        return Normals(np.vstack([self.left, other.left]), np.vstack([self.right, other.right]))
-
-    def scaled(self, factors: Array) -> Normals:
-        return Normals(self.left * factors[:, None], self.right)
-
-    def inner(self, other: Normals) -> Array:
-        """All inner products with the other's rows."""
-        if np.isrealobj(self.right):
-            return np.asarray((self.left @ other.left.T) * (self.right @ other.right.T))
-        plain = (self.left @ other.left.T) * (self.right @ other.right.T)
-        crossed = (self.left.conj() @ other.left.T) * (self.right.conj() @ other.right.T)
-        return np.asarray((plain.real + crossed.real) / 2)
-
-    def norms(self) -> Array:
-        # With the phase that makes left' left real, the two real outer products are orthogonal,
-        # so nothing cancels.
-        phase = np.exp(0.5j * np.angle((self.left**2).sum(axis=1)))[:, None]
-        left, right = self.left / phase, self.right * phase
-        squares = [
-            (part(left) ** 2).sum(1) * (part(right) ** 2).sum(1) for part in (np.real, np.imag)
-        ]
-        return np.asarray(np.sqrt(squares[0] + squares[1]))
-
-    def times(self, Z: Array) -> Array:
-        """The inner product of each row with Z."""
-        matrix = Z.reshape(self.left.shape[1], self.right.shape[1])
-        return np.asarray((self.left * (self.right @ matrix.T)).sum(axis=1).real)
-
-    def combined(self, weights: Array) -> Array:
-        """The weighted sum of the rows."""
-        return np.asarray(((self.left.T * weights) @ self.right).real.ravel())
-
-    def rows(self) -> Array:
-        products = (self.left[:, :, None] * self.right[:, None, :]).real
-        return products.reshape(len(products), products.shape[1] * products.shape[2])
+from .normals import Normals
 
 
 class Structure(ABC):

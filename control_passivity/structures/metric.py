@@ -9,7 +9,7 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..core.model import Array
 from ..core.resolvent import Resolvent
-from ..core.response import BATCH
+from ..core.response import in_batches
 from ..core.scaling import largest_by_group
 from ..errors import PassivityError
 from .weights import Quadrature
@@ -123,12 +123,8 @@ def weighted_metric(full: Metric, resolvent: Resolvent, rule: Quadrature) -> Met
     n, size = len(resolvent.A), full.F.shape[1]
     inputs = resolvent.B.shape[1]
     to_basis, gram = resolvent.V.T @ full.F[:n], np.zeros((size, size))
-    step = max(BATCH // max(n * inputs, 1), 1)
-    for start in range(0, len(rule.nu), step):
-        points, weights = (
-            resolvent.time.points(rule.nu[start : start + step]),
-            rule.weights[start : start + step],
-        )
+    for part in in_batches(np.arange(len(rule.nu)), n * inputs):
+        points, weights = resolvent.time.points(rule.nu[part]), rule.weights[part]
         basis = (resolvent.columns(points).reshape(len(points) * inputs, n) @ to_basis).reshape(
             len(points), inputs, size
         )

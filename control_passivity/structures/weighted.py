@@ -11,8 +11,9 @@ import scipy.linalg as la
 from ..core.model import Array, Change, Factors, Model
 from ..core.resolvent import Resolvent
 from ..core.response import Response
-from .base import MatrixStructure, Normals, Structure
+from .base import MatrixStructure, Structure
 from .metric import Metric
+from .normals import Normals
 
 
 class Weighted(Structure):
@@ -59,17 +60,20 @@ class Weighted(Structure):
         D = rows[:, self._n :].reshape(outputs, -1) if self.blocks == "CD" else None
         return Change(C=self._resolvent.unfold(rows[:, : self._n]), D=D)
 
-    def normals(self, factors: Factors) -> Normals:
+    def _right(self, factors: Factors) -> Array:
         rows = self._folded(factors.state, factors.input)
-        both = np.vstack([rows.real, rows.imag]) @ self._F
+        both = np.concatenate([rows.real, rows.imag]) @ self._F
         right = both[: len(rows)] + 1j * both[len(rows) :]
-        return Normals(factors.output + 0j, right.reshape(len(factors.output), self.shape[1]))
+        return np.asarray(right.reshape(len(factors.output), self.shape[1]))
+
+    def normals(self, factors: Factors) -> Normals:
+        return Normals.of_complex(factors.output, self._right(factors))
 
     def basis(self, response: Response, nu: Array) -> Array:
         """The k[j] for which the matrix Z changes H by ``Z k[j]`` at nu[j]."""
         m = response.model.m
         v = np.tile(np.eye(m), (len(nu), 1))
-        right = self.normals(response.factors(np.repeat(nu, m), v[:, :1], v, False)).right
+        right = self._right(response.factors(np.repeat(nu, m), v[:, :1], v, False))
         return right.reshape(len(nu), m, self.shape[1]).swapaxes(1, 2)
 
     def project(self, Z: Array) -> Array:

@@ -1,0 +1,76 @@
+"""Many vectors in the space of Z, in the factored form that gradients have."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.model import EPS, Array
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """Vector j is the sum over t of the real outer products ``left[j, t] right[j, t]'``.
+
+    The terms of one vector are orthogonal, so that nothing cancels in an inner product.
+    """
+
+    left: Array
+    right: Array
+
+    @classmethod
+    def of_rows(cls, rows: Array) -> Normals:
+        return cls(np.ones((len(rows), 1, 1)), rows[:, None])
+
+    @classmethod
+    def of_complex(cls, left: Array, right: Array) -> Normals:
+        """``Re(left[j] right[j]')``. A phase makes the two parts of `left` orthogonal."""
+        phase = np.exp(0.5j * np.angle((left * left).sum(axis=1)))[:, None]
+        left, right = left * phase.conj(), right * phase
+        return cls(np.stack([left.real, -left.imag], 1), np.stack([right.real, right.imag], 1))
+
+    def __getitem__(self, which: Array) -> Normals:
+        return Normals(self.left[which], self.right[which])
+
+    def _flat(self) -> tuple[Array, Array]:
+        count = self.left.shape[0] * self.left.shape[1]
+        return self.left.reshape(count, -1), self.right.reshape(count, self.right.shape[2])
+
+    def joined(self, other: Normals) -> Normals:
+        return Normals(
+            np.concatenate([self.left, other.left]), np.concatenate([self.right, other.right])
+        )
+
+    def scaled(self, factors: Array) -> Normals:
+        return Normals(self.left * factors[:, None, None], self.right)
+
+    def inner(self, other: Normals) -> Array:
+        """All inner products with the other's vectors."""
+        (left, right), (lefts, rights), terms = self._flat(), other._flat(), self.left.shape[1]
+        products = (left @ lefts.T) * (right @ rights.T)
+        return np.asarray(
+            sum(products[i::terms, j::terms] for i in range(terms) for j in range(terms))
+        )
+
+    def norms(self) -> Array:
+        """Of each vector; 0 for one that is only the rounding of its factors."""
+        left, right = (np.einsum("jtk,jtk->jt", part, part) for part in (self.left, self.right))
+        squares = (left * right).sum(axis=1)
+        rounding = (64 * EPS) ** 2 * left.sum(axis=1) * right.sum(axis=1)
+        return np.where(squares > rounding, np.sqrt(squares), 0.0)
+
+    def times(self, Z: Array) -> Array:
+        """The inner product of each vector with Z."""
+        left, right = self._flat()
+        products = left * (right @ Z.reshape(left.shape[1], right.shape[1]).T)
+        return np.asarray(products.reshape(len(self.left), -1).sum(axis=1))
+
+    def combined(self, weights: Array) -> Array:
+        """The weighted sum of the vectors."""
+        left, right = self.scaled(weights)._flat()
+        return np.asarray((left.T @ right).ravel())
+
+    def rows(self) -> Array:
+        size = self.left.shape[2] * self.right.shape[2]
+        return np.asarray((self.left.swapaxes(1, 2) @ self.right).reshape(len(self.left), size))
