@@ -5,6 +5,7 @@ import os
 import sys
 
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
 
@@ -12,6 +13,8 @@ for name in filter(None, os.environ.get("BLOCK_IMPORTS", "").split(",")):
     assert name not in sys.modules
     sys.modules[name] = None
 
+# For the workers and the examples: the tests run in parallel already, and have no screen.
+os.environ.update(OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -32,6 +35,4 @@ def kind(request):
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    import matplotlib.pyplot as plt
-
     plt.close("all")

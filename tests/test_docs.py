@@ -1,0 +1,82 @@
+"""The code in docstrings, in the manual and in examples/ runs, and prints what it claims."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import control as ct
+import numpy as np
+import pytest
+
+import control_passivity as ctp
+
+ROOT = Path(__file__).parent.parent
+MODULES = [
+    each.name
+    for each in pkgutil.walk_packages(ctp.__path__, "control_passivity.")
+    if "backends" not in each.name
+]
+EXAMPLES = {
+    "quick_start": r"plant: not passive.*lower bound.*plant\$passivated: passive",
+    "paper": r"flow 0.026612, auto 0.026612.*flow 0.022889, auto 0.022889.*flow 0.163110, auto 0.163110",
+    "truncation": r"chain +loop is stable.*reduced +loop is UNSTABLE.*passivated loop is stable",
+    "robustness": r"spoilt by [1-9].*radius 0.0200, spoilt by 0 of",
+    "sparsity_pattern": r"distance +0\.\d+.*same zeros: True",
+    "large_sparse": r"not passive.*gap 0.0",
+    "sweep": r"(distance.*){11}UnstableSystemError",
+    "touchstone_to_spice": r"not passive.*0.00386 before, 0.004",
+}
+
+
+def test_docstring_examples():
+    names, attempted = {"ct": ct, "ctp": ctp, "np": np}, 0
+    for name in MODULES:
+        outcome = doctest.testmod(
+            importlib.import_module(name), extraglobs=names, optionflags=doctest.ELLIPSIS
+        )
+        assert not outcome.failed, name
+        attempted += outcome.attempted
+    assert attempted > len(ctp.__all__)
+
+
+@pytest.mark.parametrize("name", ctp.__all__)
+def test_each_public_name_documents_itself(name):
+    member = getattr(ctp, name)
+    text = inspect.getdoc(member)
+    assert "Examples\n--------" in text
+    if not inspect.isclass(member):
+        assert all(
+            re.search(rf"\b{option}\b", text) for option in inspect.signature(member).parameters
+        )
+
+
+@pytest.mark.filterwarnings("ignore:The fitted network")
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
+def test_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(python|pycon)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        else:
+            test = doctest.DocTestParser().get_doctest(code, names, page.name, str(page), 0)
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            names = test.globs
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.stem
+)
+def test_the_examples(script, tmp_path):
+    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert re.search(EXAMPLES[script.stem], run.stdout, re.DOTALL), run.stdout
