@@ -6,7 +6,7 @@ import numpy as np
 import control_passivity as ctp
 
 A = np.diag([-0.1, -0.2, -0.1, -0.2]) + np.diag([1, 2, 1], 1) - np.diag([1, 2, 1], -1)
-sys = ct.ss(A, [[1], [0], [0], [0]], [[1, 0, -0.6, 0]], 0.01, name="line")
+sys = ct.ss(A, [[1], [0], [0], [0]], [[1, 0.4, 0, 0.5]], 0.01, name="line")
 before = np.block([[sys.A, sys.B], [sys.C, sys.D]])
 
 result = ctp.nearest_passive(sys, delta=1e-2, perturb=before != 0)

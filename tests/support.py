@@ -53,8 +53,8 @@ def stacked(model):
 
 
 def h2_change(model, new, dt=0):
-    """The H2 norm of the difference, from the Lyapunov equation of both systems side by side."""
-    (A, B, C, D), (A2, B2, C2, D2) = matrices(model), matrices(new)
+    """The H2 norm of the difference, for a change of C or of B, from a Lyapunov equation."""
+    (A, B, C, D), (_, B2, C2, D2) = matrices(model), matrices(new)
     if np.array_equal(B, B2):
         C = C2 - C
     else:

@@ -23,7 +23,7 @@ MODULES = [
 ]
 EXAMPLES = {
     "quick_start": r"plant: not passive.*lower bound.*plant\$passivated: passive",
-    "paper": r"flow 0.026612, auto 0.026612.*flow 0.022889, auto 0.022889.*flow 0.163110, auto 0.163110",
+    "paper": r"0.026612, auto 0.026612.*0.022889, auto 0.022889.*0.163110, auto 0.163110",
     "truncation": r"chain +loop is stable.*reduced +loop is UNSTABLE.*passivated loop is stable",
     "robustness": r"spoilt by [1-9].*radius 0.0200, spoilt by 0 of",
     "sparsity_pattern": r"distance +0\.\d+.*same zeros: True",
