@@ -136,8 +136,7 @@ def test_faults_of_the_poles_are_named(model, kind, reason):
 
 
 def test_no_reciprocity_is_assumed(method):
-    zero = ct.tf(0, 1, 0)
-    isolator = ct.combine_tf([[zero, zero], [1.05 * 0.2 * s / (s**2 + 0.2 * s + 1), zero]])
+    isolator = ct.tf([[[0], [0]], [[1.05 * 0.2, 0], [0]]], [[[1], [1]], [[1, 0.2, 1], [1]]])
     report = ctp.check_passivity(isolator, kind="S", method=method)
     assert (report.passive, report.violation) == (False, pytest.approx(0.05))
 

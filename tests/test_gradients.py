@@ -81,7 +81,7 @@ def assert_gradients(problem, rows_at):
     )
     rows, plus, minus = (rows_at(problem.response_at(t * direction)) for t in (0, 1, -1))
     assert len(rows.value)
-    predicted = rows.normals @ direction * np.nan_to_num(rows.value / rows.slack)
+    predicted = rows.normals @ direction / rows.reach
     np.testing.assert_allclose(predicted, (plus.value - minus.value) / 2, rtol=1e-4, atol=1e-13)
 
 

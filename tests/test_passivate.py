@@ -258,3 +258,15 @@ def test_stiff_models_from_the_stress_run(seed):
     delta = None if seed % 4 else -0.05 * oracle.poles(model, dt).real.max()
     result = ctp.nearest_passive((*model, dt), delta, kind=kind)
     assert oracle.is_passive(result.system[:4], kind, dt) and result.margin >= (delta or 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"delta": 0.01}, {"perturb": "ABCD", "delta": 0.01}])
+def test_a_gross_violation(options):
+    A, B, C, D = TWO_STATE
+    assert oracle.is_passive(ctp.passivate((A, B, 1e8 * C, D), kind="S", **options), "bounded_real")
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "flow", "lowrank"])
+def test_a_static_gain_has_no_eigenvalues_to_follow(algorithm):
+    new = ctp.passivate(ct.tf(-2, 1), 0.01, perturb="D", algorithm=algorithm)
+    assert 0 <= new.D[0, 0] < 3e-3

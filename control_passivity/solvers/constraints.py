@@ -22,13 +22,15 @@ POLES = 8
 class Rows(NamedTuple):
     """Constraints ``slack[j] + <normals[j], step> >= 0`` with unit normals.
 
-    `value` is the slack in the constraint's own unit, and `nu` the frequency that it belongs to.
+    `value` is the slack in the constraint's own unit, `reach` the step that changes it by one,
+    and `nu` the frequency that the constraint belongs to.
     A constraint that no step can affect has a zero normal and an infinite slack of either sign.
     """
 
     slack: Array
     normals: Array
     value: Array
+    reach: Array
     nu: Array
 
     @classmethod
@@ -36,11 +38,11 @@ class Rows(NamedTuple):
         size = np.linalg.norm(gradients, axis=1)
         safe = np.where(size > 0, size, 1.0)
         slack = np.where(size > 0, value / safe, np.where(value < 0, -np.inf, np.inf))
-        return cls(slack, gradients / safe[:, None], value, nu)
+        return cls(slack, gradients / safe[:, None], value, 1 / safe, nu)
 
     @classmethod
     def none(cls, size: int) -> Rows:
-        return cls(np.zeros(0), np.zeros((0, size)), np.zeros(0), np.zeros(0))
+        return cls.of(np.zeros(0), np.zeros((0, size)), np.zeros(0))
 
     def chosen(self, which: Array) -> Rows:
         return Rows(*(part[which] for part in self))

@@ -29,8 +29,6 @@ SPENT = 0.8
 INCONSISTENT = 1e7
 #: So does a point whose response is this much larger than the model's: they meet only far away.
 RUNAWAY = 1e10
-#: No cut moves by more than this part of the gain, however cheap the norm makes that.
-DEEPEST = 1e-2
 #: Every cut moves by at least this many rounding errors, so that the margin is a real one.
 SHALLOWEST = 4.0
 #: A cut is clean if that moves it by less than this part of the distance.
@@ -122,7 +120,7 @@ class Polyhedron:
         gram[count:], gram[:count, count:] = block, block[:, :count].T
         self.gram = gram
         old = np.array([self.needed, self.weights, self.idle, self.shallowest, self.deepest])
-        deepest = DEEPEST * self.problem.origin.gain / size
+        deepest = self.problem.deepest / size
         new = np.array([needed, 0 * size, 0 * size, SHALLOWEST * cuts.noise / size, deepest])
         joined = np.concatenate([old[:, kept], new], axis=1)
         self.needed, self.weights, self.idle, self.shallowest, self.deepest = joined

@@ -25,7 +25,7 @@ def _outcome(problem: Problem, found: Found, bound: float | None) -> Outcome:
 
 
 def _locally(requirements: Requirements, Z: Array, bound: float, plan: Plan) -> Found:
-    if plan.algorithm == "auto":
+    if plan.algorithm == "auto" or not requirements.problem.origin.model.n:
         return by_descent(requirements, Z, bound, plan)
     return by_flow(requirements, Z, plan)
 

@@ -21,6 +21,8 @@ from .monitor import Candidate, Monitor
 
 #: Times that a local solver may resume after the certificate has shown it something new.
 ATTEMPTS = 8
+#: The part of the gain that `Problem.deepest` is.
+DEEPEST = 1e-2
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,11 @@ class Problem:
     @property
     def zero(self) -> Array:
         return np.zeros(self.structure.size)
+
+    @property
+    def deepest(self) -> float:
+        """No safety distance from the limit exceeds this, however cheap the norm makes it."""
+        return DEEPEST * min(self.origin.gain, self.kind.bound or np.inf)
 
     def model_at(self, Z: Array) -> Model:
         return self.origin.model.changed(self.structure.apply(Z))

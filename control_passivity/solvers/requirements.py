@@ -130,10 +130,10 @@ class Requirements:
             margin = response.model.time.rates(pairs.values).real.min(initial=np.inf)
 
         peaks = peak_rows(problem, response, extra, 0.0 if self.delta else -np.inf, self._guard)
-        depth = self._depth * np.linalg.norm(Z)
+        depth = np.minimum(self._depth * np.linalg.norm(Z), problem.deepest * peaks.reach)
         if peaks.value.min() < 0:
             shortfall, margin = 1 - peaks.value.min() / problem.origin.gain, 0.0
-        elif peaks.slack.min() <= depth / 2:
+        elif (peaks.slack <= depth / 2).any():
             shortfall = max(shortfall, DEPTH)
         groups.append(peaks._replace(slack=peaks.slack - depth - radius * (shortfall > 1)))
         if self._pinned:

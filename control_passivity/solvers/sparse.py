@@ -24,6 +24,8 @@ from .request import Answer, Request
 
 #: Times that the reduction is made exact where the certificate has found it wanting.
 REFINEMENTS = 4
+#: The reduction gets this much more margin, relatively, as its eigenvalues are not quite exact.
+EXTRA_MARGIN = 2e-3
 
 
 def handles(request: Request, default: str) -> bool:
@@ -78,8 +80,7 @@ def repair(request: Request, model: SparseModel, monitor: Monitor) -> Answer:
     """Problem 1."""
     request, model, transposed = _oriented(request, model)
     reducer, delta = Reducer(model), request.goal.delta
-    # The reduction's margin is the full model's only to about its cutoff.
-    request = replace(request, goal=replace(request.goal, delta=delta * (1 + 1e-4)))
+    request = replace(request, goal=replace(request.goal, delta=delta * (1 + EXTRA_MARGIN)))
     for _ in range(REFINEMENTS):
         reduction = reducer.reduced()
         answer = dense.repair(
