@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,9 +17,9 @@ from .assessment.indices import input_index, output_index, relative_index
 from .core.sparse import SparseModel
 from .core.threads import THREADED_STATES, single_thread
 from .errors import PassivityError
-from .interop.scikit_rf import lossless_part
-from .job import INDEFINITE, Job, read
-from .plotting import Plotted, draw
+from .job import UNLIKE_S, Job, plotted, read, with_proportional_verdict
+from .options import Options
+from .plotting import draw
 from .results import NearestSystem, PassivityIndices, PassivityReport, report_of
 from .solvers import dispatch
 from .solvers.monitor import Step
@@ -61,16 +61,8 @@ def check_passivity(
     """
     source, chosen = read(model, kind)
     certificate, shown = dispatch.check(source.model, chosen, method)
-    if source.proportional is not None and lossless_part(source.proportional) is not None:
-        certificate = replace(
-            certificate,
-            passive=False,
-            violation=np.inf,
-            frequency=np.inf,
-            margin=0.0,
-            reason=INDEFINITE,
-        )
-    return report_of(certificate, source.model.time, Plotted(source.name, shown, chosen))
+    certificate = with_proportional_verdict(certificate, source)
+    return report_of(certificate, source.model.time, plotted(source, source.name, shown, chosen))
 
 
 def nearest_passive(
@@ -141,8 +133,8 @@ def nearest_passive(
     maxiter : int, optional
         The most outer steps to take.
     callback : callable, optional
-        Called with each ``(eps, f, kind)`` of the history. To stop the run, return True or raise
-        StopIteration; the result is then the best passive model so far.
+        Called with one argument, each new row of `NearestSystem.history`. To stop the run, return
+        True or raise StopIteration; the result is then the best passive model so far.
     progress : bool, optional
         Show a tqdm display. By default one appears for a long run on a terminal.
     name : str, optional
@@ -173,7 +165,7 @@ def nearest_passive(
     >>> round(result.distance, 6), round(result.margin, 6)
     (0.026612, 0.01)
     """
-    return Job.of(model, dict(locals()), repairs=True).run(dispatch.repair)
+    return Job.of(model, Options.of(locals()), repairs=True).run(dispatch.repair)
 
 
 def passivate(
@@ -217,7 +209,7 @@ theta_A, theta_D, method, rtol, maxiter, callback, progress, name
     >>> safe.name, ctp.check_passivity(safe).margin >= 1e-2
     ('plant$passivated', True)
     """
-    return Job.of(model, dict(locals()), repairs=True).run(dispatch.repair).system
+    return Job.of(model, Options.of(locals()), repairs=True).run(dispatch.repair).system
 
 
 def nearest_nonpassive(
@@ -274,7 +266,7 @@ def nearest_nonpassive(
     >>> result.system.C.round(6).tolist(), result.frequency
     ([[1.0]], 0.0)
     """
-    return Job.of(model, dict(locals()), repairs=False).run(dispatch.radius)
+    return Job.of(model, Options.of(locals()), repairs=False).run(dispatch.radius)
 
 
 def passivity_radius(
@@ -315,7 +307,7 @@ theta_D, method, rtol, maxiter, callback, progress, name
     >>> round(ct.ss(-1, 1, 1, 0.25).passivity_radius(), 6)
     0.25
     """
-    return Job.of(model, dict(locals()), repairs=False).run(dispatch.radius).distance
+    return Job.of(model, Options.of(locals()), repairs=False).run(dispatch.radius).distance
 
 
 def passivate_many(
@@ -363,7 +355,8 @@ theta_D, method, rtol, maxiter, name
     Returns
     -------
     list
-        For each model, in order, its `NearestSystem`, or the exception that it raised.
+        For each model, in order, its `NearestSystem`, or the exception that it raised. An option
+        that is wrong for any model raises at once.
 
     Examples
     --------
@@ -373,7 +366,7 @@ theta_D, method, rtol, maxiter, name
     >>> [type(result).__name__ for result in results]
     ['NearestSystem', 'UnstableSystemError']
     """
-    return sweep.run(models, executor, dict(locals()))
+    return sweep.run(models, executor, Options.of(locals()))
 
 
 def passivity_indices(
@@ -406,6 +399,12 @@ def passivity_indices(
     if source.proportional is not None:
         raise PassivityError(
             "the fit is improper, and indices are for proper models; use fit_proportional=False"
+        )
+    if source.misfit < UNLIKE_S:
+        warnings.warn(
+            "this is a fit of scattering parameters, and the indices treat it as an immittance; "
+            "for the room of a scattering model, see check_passivity(fit).violation",
+            stacklevel=2,
         )
     dense = source.model.dense() if isinstance(source.model, SparseModel) else source.model
     if band is not None and not isinstance(band, Band):
@@ -450,7 +449,7 @@ def passivity_plot(
     omega : array_like, optional
         Frequencies in rad/s. The default follows the poles, and resolves every violation band.
     omega_limits : (low, high), optional
-        The range to show, in rad/s.
+        The range to show: in Hz if `Hz` is set, as in python-control, and otherwise in rad/s.
     Hz : bool, optional
         Label frequencies in Hz. The default is python-control's ``freqplot.Hz``.
     delta : float, optional
@@ -471,15 +470,15 @@ def passivity_plot(
     >>> ctp.passivity_plot([sys, sys.passivate()]).axes.shape
     (2, 1)
     """
-    plotted = [check_passivity(model, kind=kind)._plotted for model in (interop.listed(models))]
+    curves = [check_passivity(model, kind=kind)._plotted for model in (interop.listed(models))]
     labels = [label] if isinstance(label, str) else label
     if labels is not None:
-        if len(labels) != len(plotted):
-            raise ControlArgument(f"label has {len(labels)} entries for {len(plotted)} models")
-        plotted = [each._replace(name=name) for each, name in zip(plotted, labels, strict=True)]
+        if len(labels) != len(curves):
+            raise ControlArgument(f"label has {len(labels)} entries for {len(curves)} models")
+        curves = [each._replace(name=name) for each, name in zip(curves, labels, strict=True)]
     return draw(
         what,
-        plotted,
+        curves,
         omega=omega,
         omega_limits=omega_limits,
         Hz=Hz,

@@ -24,6 +24,7 @@ DENSITY, ACROSS = 100, 41
 #: The default range reaches this factor beyond the poles and the edges of the bands.
 BEYOND = 10.0
 LIMIT = {"color": "black", "linestyle": "--", "linewidth": 1}
+DATA = {"color": "gray", "linestyle": ":", "linewidth": 1.2}
 SHADE = {
     "facecolor": (0.84, 0.15, 0.16, 0.12),
     "edgecolor": (0.84, 0.15, 0.16, 0.35),
@@ -32,12 +33,16 @@ SHADE = {
 
 
 class Plotted(NamedTuple):
-    """What a plot needs of one model. `model` is None if there is no dense one to evaluate."""
+    """What a plot needs of one model.
+
+    `model` is None if there is no dense one to evaluate, and `data` are the ends of a fit's data.
+    """
 
     name: str
     model: Model | None
     kind: Kind
     certificate: Certificate | None = None
+    data: tuple[float, ...] = ()
 
 
 class _Curve:
@@ -52,6 +57,7 @@ class _Curve:
         self.certificate = plotted.certificate or assess(
             plotted.model, self.kind, backends.select(None)
         )
+        self.data = plotted.data
         self.bands = self.time.omega(self.certificate.bands)
         response = Response(plotted.model)
         regular = regular_part(response, self.kind)
@@ -59,7 +65,7 @@ class _Curve:
 
     def limits(self) -> tuple[float, float]:
         resolvent = self.response.resolvent
-        marks = np.append(self.certificate.bands, [resolvent.bottom, resolvent.top])
+        marks = np.append(self.certificate.bands, [resolvent.bottom, resolvent.top, *self.data])
         marks = self.time.omega(marks[(marks > 0) & (marks < np.inf)])
         return marks.min() / BEYOND, np.pi / self.time.dt if self.time.dt else marks.max() * BEYOND
 
@@ -117,7 +123,7 @@ def _finish(
 def _positive(name: str, values: Any, size: int | None = None) -> Array:
     array = np.ravel(np.asarray(values, float))
     if not (array > 0).any() or not (np.isfinite(array) & (array >= 0)).all():
-        raise OptionError(f"{name} must hold finite, positive frequencies in rad/s")
+        raise OptionError(f"{name} must hold finite, positive frequencies")
     if size and (len(array) != size or not 0 < array[0] < array[1]):
         raise OptionError(f"{name} must be (low, high) with 0 < low < high")
     return array[array > 0]
@@ -130,7 +136,7 @@ def _draw_response(
     if limits is None:
         limits = np.array([curve.limits() for curve in curves]) if omega is None else omega
     else:
-        limits = _positive("omega_limits", limits, 2)
+        limits = _positive("omega_limits", limits, 2) * (2 * np.pi if Hz else 1)
     low, high, unit = limits.min(), limits.max(), 2 * np.pi if Hz else 1.0
     axes, bound = _axes(ax, 2), curves[0].kind.bound
     lines: list[list[Any]] = [[] for _ in axes]
@@ -152,6 +158,8 @@ def _draw_response(
             for each in axes if start < end else ():
                 shaded = each.axvspan(start / unit, end / unit, **SHADE)
     keys.append((axes[0].axhline(bound, **LIMIT), "limit"))
+    ends = [each.axvline(end / unit, **DATA) for each in axes for end in curves[0].data if end]
+    keys += [(end, "ends of the data") for end in ends[:1]]
     axes[0].set_ylabel("Singular values" if bound else "Eigenvalues of (H + H*) / 2")
     for each in axes[1:]:
         each.axhline(0, **LIMIT)

@@ -6,8 +6,6 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from control.exception import ControlArgument
-
 #: Seconds after which a run on a terminal shows its progress unasked.
 PATIENCE = 2.0
 
@@ -17,8 +15,6 @@ def progress_bar(
     progress: bool | None, label: str, total: int | None = None
 ) -> Iterator[Callable[[str], None]]:
     """Yields a function to call with a status after each step."""
-    if progress is not None and not isinstance(progress, bool):
-        raise ControlArgument(f"progress must be None, True or False, not {progress!r}")
     bar = None
     if progress or (progress is None and getattr(sys.stderr, "isatty", bool)()):
         try:

@@ -101,21 +101,27 @@ class PassivityReport(_Table):
         )
 
     def plot(
-        self, what: str = "response", *, ax: Any = None, title: str | None = None
+        self,
+        what: str = "response",
+        *,
+        omega_limits: tuple[float, float] | None = None,
+        Hz: bool | None = None,
+        ax: Any = None,
+        title: str | None = None,
     ) -> ControlPlot:
         """Draw the response against the limit, or the Hamiltonian spectrum.
 
         Parameters
         ----------
         what : {'response', 'spectrum'}
-        ax, title
+        omega_limits, Hz, ax, title
             As in `passivity_plot`.
 
         Returns
         -------
         control.ControlPlot
         """
-        return draw(what, [self._plotted], ax=ax, title=title)
+        return draw(what, [self._plotted], omega_limits=omega_limits, Hz=Hz, ax=ax, title=title)
 
 
 def report_of(certificate: Certificate, time: TimeBase, plotted: Plotted) -> PassivityReport:
@@ -178,16 +184,19 @@ class NearestSystem(_Table):
     _title: str
     _before: Plotted
     _delta: float = 0.0
+    _size: float | None = None
     _bounds: list[float | None] = field(default_factory=list)
     _notes: tuple[str, ...] = ()
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
         bound = "none proven" if self.lower_bound is None else f"{self.lower_bound:.6g}"
         if self.lower_bound:
-            bound += f" (gap {self.distance / self.lower_bound - 1:.2%})"
+            gap = self.distance / self.lower_bound - 1
+            bound += f" (gap {gap:.2%})" if gap < 10 else ""
+        share = f" ({100 * self.distance / self._size:.3g}% of the model)" if self._size else ""
         return self._title, [
             ("change", self.structure),
-            ("distance", f"{self.distance:.6g}"),
+            ("distance", f"{self.distance:.6g}{share}"),
             ("lower bound", bound),
             ("margin", f"{self.margin:.6g} rad/s"),
             ("frequency", f"{self.frequency:.6g} rad/s"),
@@ -196,7 +205,13 @@ class NearestSystem(_Table):
         ]
 
     def plot(
-        self, what: str = "response", *, ax: Any = None, title: str | None = None
+        self,
+        what: str = "response",
+        *,
+        omega_limits: tuple[float, float] | None = None,
+        Hz: bool | None = None,
+        ax: Any = None,
+        title: str | None = None,
     ) -> ControlPlot:
         """Draw the model before and after, or the course of the run.
 
@@ -205,7 +220,7 @@ class NearestSystem(_Table):
         what : {'response', 'spectrum', 'convergence'}
             The response against the limit; the Hamiltonian eigenvalues with the strip of width
             delta; or the distance and its bound at each step.
-        ax, title
+        omega_limits, Hz, ax, title
             As in `passivity_plot`.
 
         Returns
@@ -215,7 +230,9 @@ class NearestSystem(_Table):
         if what == "convergence":
             return draw_convergence(self.history, self._bounds, ax=ax, title=title or self._title)
         models = [self._before, self.report._plotted]
-        return draw(what, models, delta=self._delta, ax=ax, title=title)
+        return draw(
+            what, models, omega_limits=omega_limits, Hz=Hz, delta=self._delta, ax=ax, title=title
+        )
 
 
 @dataclass(frozen=True, repr=False)

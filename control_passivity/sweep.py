@@ -14,6 +14,7 @@ from control.exception import ControlArgument
 
 from .core.threads import single_thread
 from .job import Job
+from .options import Options
 from .progress import progress_bar
 from .results import NearestSystem
 from .solvers import dispatch
@@ -23,10 +24,10 @@ from .solvers.request import Answer, Request
 Finished = Iterator[tuple[int, Answer | Exception]]
 
 
-def _work(request: Request, callback: Callable[[Step], object] | None) -> Answer | Exception:
+def _work(request: Request, observers: list[Callable[[Step], object]]) -> Answer | Exception:
     try:
         with single_thread():  # the workers fill the cores
-            return dispatch.repair(request, list(filter(None, [callback])))
+            return dispatch.repair(request, observers)
     except Exception as error:
         return error
 
@@ -36,7 +37,7 @@ def _on(executor: Executor, jobs: dict[int, Job]) -> Finished:
     try:
         for k, job in jobs.items():
             try:
-                futures[executor.submit(_work, job.request, job.options["callback"])] = k
+                futures[executor.submit(_work, job.request, job.options.observers)] = k
             except Exception as error:
                 yield k, error
         for future in as_completed(futures):
@@ -50,16 +51,16 @@ def _on(executor: Executor, jobs: dict[int, Job]) -> Finished:
             future.cancel()
 
 
-def _locally(jobs: dict[int, Job], options: dict[str, Any]) -> Finished:
+def _locally(jobs: dict[int, Job], options: Options) -> Finished:
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
     try:
-        pickle.dumps((options["callback"], options["perturb"]))
+        pickle.dumps((options.observers, options.perturb))
     except (pickle.PicklingError, AttributeError, TypeError):
         cores = 0  # a lambda cannot go to another process
     if not cores or len(jobs) < 2:
-        yield from ((k, _work(job.request, options["callback"])) for k, job in jobs.items())
+        yield from ((k, _work(job.request, options.observers)) for k, job in jobs.items())
         return
     lost = []
     with ProcessPoolExecutor(min(cores, len(jobs), 61)) as pool:  # 61 is the limit on Windows
@@ -75,12 +76,13 @@ def _locally(jobs: dict[int, Job], options: dict[str, Any]) -> Finished:
 
 
 def run(
-    models: Iterable[Any], executor: Executor | None, options: dict[str, Any]
+    models: Iterable[Any], executor: Executor | None, options: Options
 ) -> list[NearestSystem | Exception]:
     """For each model, in order, its result or its error."""
     if not isinstance(models, Iterable):
         raise ControlArgument("models must be a list of models; for one model use nearest_passive")
-    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]
+    if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind
+        executor = executor.get_executor()  # type: ignore[union-attr]
     if executor is not None and not hasattr(executor, "submit"):
         raise ControlArgument(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     results: dict[int, NearestSystem | Exception] = {}
@@ -90,7 +92,7 @@ def run(
             jobs[k] = Job.of(model, options, repairs=True)
         except Exception as error:
             results[k] = error
-    with progress_bar(options["progress"], "passivating", len(jobs)) as advance:
+    with progress_bar(options.progress, "passivating", len(jobs)) as advance:
         for k, outcome in _locally(jobs, options) if executor is None else _on(executor, jobs):
             try:
                 results[k] = (

@@ -27,6 +27,7 @@ def test_tables(result):
         and "0.0266118" in text
         and f"{result.lower_bound:.6g} (gap 0." in text
     )
+    assert "(6.87% of the model)" in text  # its H2 norm is sqrt(0.15)
     assert "0.8660254 to 1.190238 rad/s" in str(ctp.check_passivity(TWO_STATE, kind="S"))
     for each in (result, result.report):
         assert "<b>" not in each._repr_html_() and "&lt;b&gt;" in each._repr_html_()
@@ -82,7 +83,7 @@ def test_plot_options():
         "Frequency [Hz]",
     )
     assert [text.get_text() for text in plot.legend.get_texts()][:2] == ["a", "_b"]
-    np.testing.assert_allclose(ax.get_xlim(), np.array([1, 20]) / (2 * np.pi))
+    np.testing.assert_allclose(ax.get_xlim(), [1, 20])
     given = ctp.passivity_plot(ct.tf(1, [1, 0, 1]), omega=[0.5, 1, 2]).lines[0, 0][0]
     np.testing.assert_allclose(given.get_ydata()[::2], [4 / 3, -1 / 3])
     with pytest.raises(ct.ControlArgument, match="unknown plot"):

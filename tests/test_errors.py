@@ -44,6 +44,7 @@ FUNCTIONS = [
         ((A, B, C, D, -1), ControlArgument, "dt must be"),
         (([1], [1, 1]), ControlArgument, "control.tf"),
         (ct.frd([1, 2], [1, 2]), ControlArgument, "Fit sampled data first"),
+        ([ct.tf(1, [1, 1]), A, B], ControlArgument, "passivate_many"),
         ("model.s2p", ControlArgument, "a str is not a model"),
         ((np.broadcast_to(-1.0, (6000, 6000)), B, C, D), ctp.PassivityError, "5000.*sparse path"),
     ],

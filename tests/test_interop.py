@@ -175,3 +175,27 @@ def test_an_empty_fit_and_a_network_are_refused():
         ctp.passivate(skrf.vectorFitting.VectorFitting(None))
     with pytest.raises(ct.ControlArgument, match="Fit sampled data first"):
         ctp.passivate(skrf.data.ring_slot)
+
+
+def test_a_stiff_transfer_function_survives_the_way_back():
+    sys = ct.tf([1, 0.2, 2], [1, 0.6, 1])
+    for w in (1e1, 1e2, 1e3, 1e4):
+        sys *= ct.tf([1, 0.03 * w, 1.02 * w * w], [1, 0.02 * w, w * w])
+    safe = ctp.passivate(sys)
+    s = 1j * np.geomspace(0.1, 1e5, 30)
+    np.testing.assert_allclose(ct.tf(safe)(s), safe(s), rtol=1e-7)
+
+
+def test_a_result_stands_for_its_model():
+    result = ctp.nearest_passive(TWO_STATE, kind="S")
+    assert ctp.check_passivity(result, kind="S").margin == result.margin
+    assert len(ctp.passivity_plot([TWO_STATE, result], kind="S").lines[0, 0]) == 2
+
+
+def test_a_fit_that_is_probably_of_another_kind_warns():
+    fit = fit_of("bounded_real")
+    with pytest.warns(UserWarning, match="treat it as an immittance"):
+        ctp.passivity_indices(fit)
+    fit.residues = 50 * fit.residues
+    with pytest.warns(UserWarning, match="pass kind='Y'"):
+        ctp.check_passivity(fit)

@@ -79,7 +79,7 @@ def test_the_loss_of_stability_of_a_hidden_mode():
     model = (la.block_diag(-5.0, [[-0.01, 3], [-3, -0.01]]), [1, 0, 0], [1, 0, 0], 2)
     result = ctp.nearest_nonpassive(model)
     assert result.distance == pytest.approx(0.01 * np.sqrt(2), rel=1e-4)
-    assert result.frequency == pytest.approx(3, rel=1e-3)
+    assert result.frequency == pytest.approx(3, rel=1e-3) and "stability boundary" in str(result)
     assert oracle.poles(result.system).real.max() == pytest.approx(0, abs=1e-6)
 
 

@@ -25,6 +25,8 @@ def assert_complete(results):
 def test_local_processes():
     assert_complete(ctp.passivate_many(iter(sweep()), 0.01))
     assert ctp.passivate_many([]) == []
+    with pytest.raises(ct.ControlArgument, match="delta must be a number"):
+        ctp.passivate_many(sweep(), [0.01, 0.02])
 
 
 def test_the_users_executor_is_left_open():

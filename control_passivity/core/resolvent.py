@@ -198,10 +198,24 @@ class Resolvent:
         rows = self.reduced(np.repeat(points, inputs), np.tile(self.WB.T, (len(points), 1)))
         return rows.reshape(len(points), inputs, len(self.A))
 
+    def sampled(self, points: Array) -> Array:
+        """What `Response.evaluate` needs at these points: ``1 / (point - pole)``, or `columns`."""
+        return 1 / (points[:, None] - self.poles) if self.schur is None else self.columns(points)
+
+    @property
+    def sample_size(self) -> int:
+        """The entries of `sampled` per point."""
+        return len(self.A) if self.schur is None else self.B.size
+
     @cached_property
-    def grid_columns(self) -> Array:
-        """`columns` on the grid. The Schur form makes them too dear to compute in every round."""
-        return self.columns(self.time.points(self.grid))
+    def on_grid(self) -> Array:
+        """`sampled` on the grid, which every model with this A and B can share."""
+        return self.sampled(self.time.points(self.grid))
+
+    @cached_property
+    def drive(self) -> Array:
+        """How strongly the inputs drive each mode."""
+        return np.asarray(np.linalg.norm(self.WB, axis=1))
 
     def gramian_factor(self, backend: Backend) -> Array:
         """L with L L' the controllability Gramian of one copy, in either time base."""

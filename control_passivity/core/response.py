@@ -41,34 +41,37 @@ class Response:
 
     def __call__(self, nu: Array) -> Array:
         """H at each frequency, indexed [frequency, output, input]."""
-        cost = len(self.resolvent.A) * (1 if self.resolvent.schur is None else self.model.m)
-        batches = [self.at(self.model.time.points(part)) for part in in_batches(nu, cost)]
-        return batches[0] if len(batches) == 1 else np.concatenate(batches)
+        points, cost = self.model.time.points(nu), self.resolvent.sample_size
+        if len(nu) * cost <= BATCH:
+            return self.at(points)
+        return np.concatenate([self.at(part) for part in in_batches(points, cost)])
 
     def at(self, points: Array) -> Array:
         """H at complex points s or z, less `TimeBase.dc`."""
-        resolvent, D = self.resolvent, self.model.D
-        if resolvent.schur is None:
-            H = (1 / (points[:, None] - resolvent.poles)) @ self._residues
+        return self.evaluate(self.resolvent.sampled(points))
+
+    def evaluate(self, samples: Array) -> Array:
+        """H from `Resolvent.sampled`."""
+        if self.resolvent.schur is None:
+            H = samples @ self._residues
         else:
-            H = self._outputs(resolvent.columns(points))
-        return np.asarray(H.reshape(len(points), *D.shape) + D)
+            count, inputs, n = samples.shape
+            H = (
+                (samples.reshape(-1, n) @ self._CV.T)
+                .reshape(count, inputs, len(self._CV))
+                .swapaxes(1, 2)
+            )
+        H = H.reshape(len(samples), *self.model.D.shape)
+        H += self.model.D
+        return np.asarray(H)
 
     @cached_property
     def on_grid(self) -> Array:
         """H on the grid of its poles."""
-        resolvent, D = self.resolvent, self.model.D
-        if resolvent.schur is None or len(resolvent.grid) * resolvent.B.size > 16 * BATCH:
+        resolvent = self.resolvent
+        if len(resolvent.grid) * resolvent.sample_size > 16 * BATCH:
             return self(resolvent.grid)
-        return np.asarray(self._outputs(resolvent.grid_columns).reshape(-1, *D.shape) + D)
-
-    def _outputs(self, columns: Array) -> Array:
-        count, inputs, n = columns.shape
-        return (
-            (columns.reshape(-1, n) @ self._CV.T)
-            .reshape(count, inputs, len(self._CV))
-            .swapaxes(1, 2)
-        )
+        return self.evaluate(resolvent.on_grid)
 
     @cached_property
     def gain(self) -> float:
@@ -84,13 +87,14 @@ class Response:
         """An estimate of the rounding error in ``self(nu)``."""
         resolvent, points = self.resolvent, self.model.time.points(nu)
         closeness = 1 / np.abs(points[:, None] - resolvent.poles)
-        outputs = np.linalg.norm(self._CV, axis=0)
         if resolvent.schur is None:
-            terms = closeness * (outputs * np.linalg.norm(resolvent.WB, axis=1))
+            states = closeness * resolvent.drive
         else:
-            terms = np.linalg.norm(resolvent.columns(points), axis=1) * outputs
-        amplified = (terms * (EPS + closeness * resolvent.drift)).sum(axis=1)
-        return np.asarray(4 * (amplified + EPS * np.linalg.norm(self.model.D)))
+            states = np.linalg.norm(resolvent.columns(points), axis=1)
+        outputs, D = np.sqrt((np.abs(self._CV) ** 2).sum(axis=0)), self.model.D.ravel()
+        return np.asarray(
+            4 * ((states * (EPS + closeness * resolvent.drift)) @ outputs + EPS * (D @ D) ** 0.5)
+        )
 
     def factors(self, nu: Array, u: Array, v: Array, costate: bool = True) -> Factors:
         """The gradient of ``Re(u[j]* H(i nu[j]) v[j])``; of its C and D part without `costate`."""
@@ -106,7 +110,7 @@ class Response:
     def _refined(self, nu: Array, kind: Kind) -> tuple[Array, Array]:
         model, resolvent = self.model.explicit, self.resolvent
         A = model.A - model.time.dc * np.eye(model.n)
-        A = csr_matrix(A) if resolvent.pattern.blocks.any() else A
+        A = csr_matrix(A) if model.n > 100 and resolvent.pattern.blocks.any() else A
         points = np.repeat(model.time.points(nu), model.m)
         s = np.where(np.isfinite(points), points, 0)[:, None]
         B = np.tile(model.B.T, (len(nu), 1))

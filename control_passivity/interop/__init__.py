@@ -20,12 +20,21 @@ def _is(model: Any, module: str, name: str) -> bool:
     return isinstance(model, getattr(sys.modules.get(module), name, ()))
 
 
+def _is_object(entry: Any) -> bool:
+    """Whether an entry of a sequence is a model or a result, and not a matrix."""
+    return hasattr(entry, "poles") or hasattr(entry, "lower_bound")
+
+
 def read(model: Any) -> Source:
     """Check and copy a user's model."""
     if isinstance(model, ct.StateSpace | ct.TransferFunction):
         return read_system(model)
     if isinstance(model, tuple | list):
+        if any(map(_is_object, model)):
+            raise ControlArgument("this is a list of models; to repair several, use passivate_many")
         return read_tuple(model)
+    if hasattr(model, "system") and hasattr(model, "lower_bound"):
+        return read(model.system)  # a result stands for its model
     if _is(model, "skrf.vectorFitting", "VectorFitting"):
         return read_fit(model)
     if _is(model, "pymor.models.iosys", "LTIModel"):
@@ -43,8 +52,5 @@ def listed(models: Any) -> list[Any]:
     """One model or several, as a list. Among several, a model of matrices must be a tuple."""
     if not isinstance(models, list | tuple):
         return [models]
-    several = all(
-        isinstance(each, tuple) or hasattr(each, "name") or hasattr(each, "poles")
-        for each in models
-    )
+    several = all(isinstance(each, tuple) or _is_object(each) for each in models)
     return list(models) if several else [models]

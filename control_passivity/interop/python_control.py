@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..core.model import Array, Model
+from ..core.scaling import power_of_two
 from ..errors import PassivityError
 from .matrices import from_matrices
 from .source import Source
@@ -17,8 +18,8 @@ from .source import Source
 def _realize(sys: Any) -> tuple[Array, Array, Array, Array]:
     """A realization of a transfer function that does not depend on whether slycot is installed.
 
-    Each column gets one companion block per distinct denominator. No rank decision is made, so
-    no pole or zero is lost, at whatever scale.
+    Each column gets one balanced companion block per distinct denominator. No rank decision is
+    made, so no pole or zero is lost, at whatever scale.
     """
     p, m = sys.noutputs, sys.ninputs
     blocks: dict[tuple[int, bytes], tuple[Array, Array]] = {}
@@ -44,9 +45,12 @@ def _realize(sys: Any) -> tuple[Array, Array, Array, Array]:
             )
     As, Bs, Cs = [np.zeros((0, 0))], [np.zeros((0, m))], [np.zeros((p, 0))]
     for (j, _), (den, C) in blocks.items():
-        As.append(la.companion(den))
-        Bs.append(np.outer(np.eye(len(den) - 1)[0], np.eye(m)[j]))
-        Cs.append(C)
+        # Balanced, or python-control could not turn the result back into a transfer function.
+        A, (scales, _) = la.matrix_balance(la.companion(den), permute=False, separate=True)
+        scales *= power_of_two(1 / np.sqrt(scales[0] * np.abs(C * scales).max()))
+        As.append(A)
+        Bs.append(np.outer(np.eye(len(A))[0] / scales, np.eye(m)[j]))
+        Cs.append(C * scales)
     return la.block_diag(*As), np.vstack(Bs), np.hstack(Cs), D
 
 

@@ -53,50 +53,54 @@ def _poles_and_residues(new: Model, old: Model, poles: Array) -> tuple[Array, Ar
     return poles[poles.imag >= 0] + 0j, residues[:, poles.imag >= 0]
 
 
-def read_fit(fit: Any) -> Source:
-    """It comes back as a new fit that refers to the same network."""
-    if any(
-        each is None
-        for each in (fit.poles, fit.residues, fit.constant_coeff, fit.proportional_coeff)
-    ):
+def _coefficients(fit: Any) -> tuple[Array, Array, Array, Array]:
+    """Checked copies of the poles, the residues, and the constant and proportional matrices."""
+    given = (fit.poles, fit.residues, fit.constant_coeff, fit.proportional_coeff)
+    if any(each is None for each in given):
         raise PassivityError(
             "the VectorFitting holds no model yet; call vector_fit, auto_fit or read_npz first"
         )
-    poles, residues = np.array(fit.poles, complex), np.array(fit.residues, complex)
-    ports = round(np.sqrt(len(fit.constant_coeff)))
-    if residues.shape != (ports**2, len(poles)) or {
-        len(fit.constant_coeff),
-        len(fit.proportional_coeff),
-    } != {ports**2}:
-        raise PassivityError(
-            "the shapes of the fit's poles, residues and coefficients do not agree"
-        )
-    if (np.abs(residues.imag) > 1e-9 * np.abs(residues).max(initial=0.0))[:, poles.imag == 0].any():
-        raise PassivityError(
-            "a real pole of the fit has a complex residue, and only real models are handled"
-        )
-    model = _realize(poles, residues, np.reshape(fit.constant_coeff, (ports, ports)))
-    proportional = np.reshape(fit.proportional_coeff, (ports, ports))
-    if np.iscomplex(proportional).any() or not np.isfinite(proportional).all():
-        raise PassivityError("the fit's proportional coefficients must be real and finite")
+    poles, residues, constant, slope = (np.array(each, complex) for each in given)
+    ports = round(np.sqrt(constant.size))
+    if residues.shape != (ports**2, len(poles)) or {constant.size, slope.size} != {ports**2}:
+        raise PassivityError("the shapes of the fit's poles, residues and coefficients disagree")
+    on_real_poles = np.abs(residues[:, poles.imag == 0].imag).max(initial=0.0)
+    if on_real_poles > 1e-9 * np.abs(residues).max(initial=0.0) or slope.imag.any():
+        raise PassivityError("the fit has complex coefficients where a real model has real ones")
+    if not np.isfinite(slope).all():
+        raise PassivityError("the fit's proportional coefficients hold NaN or inf")
+    return poles, residues, constant.reshape(ports, ports), slope.real.reshape(ports, ports)
+
+
+def _misfit(network: Any, poles: Array, residues: Array, constant: Array) -> float:
+    """The relative distance from the network's S parameters, at a few of its frequencies."""
+    every = len(network.f) // 8 + 1
+    s, data = 2j * np.pi * network.f[::every], network.s[::every]
+    if data.shape[1:] != constant.shape or not data.any():
+        return np.nan
+    with np.errstate(all="ignore"):
+        H = 1 / (s[:, None] - poles) @ residues.T + constant.ravel()
+        H += (poles.imag != 0) / (s[:, None] - poles.conj()) @ residues.conj().T
+    return float(np.linalg.norm(H - data.reshape(H.shape)) / np.linalg.norm(data))
+
+
+def read_fit(fit: Any) -> Source:
+    """It comes back as a new fit that refers to the same network."""
+    poles, residues, constant, slope = _coefficients(fit)
+    model, network = _realize(poles, residues, constant), fit.network
 
     def rebuild(new: Model, name: str) -> Any:
-        result = copy.deepcopy(fit, {id(fit.network): fit.network})
+        result = copy.deepcopy(fit, {id(network): network})
         result.poles, result.residues = _poles_and_residues(new, model, poles)
         result.constant_coeff = new.D.ravel().copy()
         return result
 
-    network = fit.network
-    samples = Samples(2 * np.pi * network.f) if network is not None and len(network.f) else None
-    label = getattr(network, "name", None) or "fit"
-    return Source(
-        model,
-        rebuild,
-        label,
-        True,
-        samples,
-        proportional.real.astype(float) if proportional.any() else None,
-    )
+    name = getattr(network, "name", None) or "fit"
+    source = Source(model, rebuild, name, fit=True, proportional=slope if slope.any() else None)
+    if network is None or not len(network.f):
+        return source
+    misfit = _misfit(network, poles, residues, constant)
+    return replace(source, samples=Samples(2 * np.pi * network.f), misfit=misfit)
 
 
 def lossless_part(proportional: Array) -> Array | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +16,9 @@ from ..structures.weights import Samples
 class Source:
     """`rebuild(model, name)` gives a new object of the type that came in.
 
-    The last three fields are for a vector fit: that it is one, the frequencies of its data, and
-    the matrix of its term proportional to s, which `model` leaves out.
+    The other fields are for a vector fit: that it is one, the frequencies of its data, the matrix
+    of its term proportional to s, which `model` leaves out, and its relative distance from the S
+    parameters of its network.
     """
 
     model: Model | SparseModel
@@ -25,3 +27,4 @@ class Source:
     fit: bool = False
     samples: Samples | None = None
     proportional: Array | None = None
+    misfit: float = math.nan

@@ -24,10 +24,10 @@ from .separation import Cuts, Separator, cuts_at
 #: A cut that has had no multiplier for this many rounds is dropped.
 IDLE = 3
 #: The part of `rtol` that moving the cuts inward aims to spend.
-SPENT = 0.8
+SPENT = 0.9
 #: Multipliers this much larger than the point they sum to prove the cuts inconsistent.
 INCONSISTENT = 1e7
-#: So does a point whose response is this much larger than the model's: they meet only far away.
+#: So does a violation this much larger than the model's gain: they meet only far away.
 RUNAWAY = 1e10
 #: Every cut moves by at least this many rounding errors, so that the margin is a real one.
 SHALLOWEST = 4.0
@@ -91,6 +91,8 @@ class Polyhedron:
         if not len(cuts.nu):
             return False
         problem = self.problem
+        if cuts.excess.max() > RUNAWAY * problem.origin.gain:
+            raise InfeasibleError(OPPOSED)
         normals = problem.structure.normals(response.factors(cuts.nu, cuts.u, cuts.v, False))
         size = normals.norms()
         worth = self._worth(cuts, size)
@@ -199,8 +201,6 @@ class CuttingPlanes:
             polyhedron.solve()
             self._rounds, self._unsolved = self._rounds - 1, False
             self._response, distance = self.problem.response_at(self.Z), structure.distance(self.Z)
-            if self._response.gain > RUNAWAY * self.problem.origin.gain:
-                raise InfeasibleError(OPPOSED)
             if self._ceiling is None:
                 monitor.bound, monitor.latest = structure.seen(self.bound, self.Z), self.Z
             elif distance > self._ceiling:
@@ -217,7 +217,7 @@ class CuttingPlanes:
             if certificate.passive:
                 return concluded(problem, self.Z, self.bound, certificate)
             nu = certificate.offenders
-            self.separator.watch(np.append(nu, certificate.bands))
+            self.separator.watch(self._response, np.append(nu, certificate.bands))
             H, tolerance = self._response.accurate(nu, problem.kind)
             self.polyhedron.add(cuts_at(problem, nu, H, tolerance / 2), self._response)
             self._unsolved = self.polyhedron.normals is not None

@@ -26,6 +26,7 @@ from .witness import nearest_limit
 
 #: Relative to the gain, how closely the structure must reproduce the response of `initial`.
 INITIAL_RTOL = 1e-6
+EARLY = "the run ended early, so a nearer model may exist"
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ class _Run:
         if start is not None and not assess(start, problem.kind, problem.backend).passive:
             raise PassivityError("initial is not passive; give a passive model, or leave it out")
         try:
-            return self.answer(enforce(problem, goal, plan))
+            return replace(self.answer(enforce(problem, goal, plan)), size=problem.size)
         except Interrupted as interruption:
             best = salvage(problem, goal)
             if best is None:
@@ -117,7 +118,7 @@ class _Run:
                 interruption.stopped and best.certificate.margin >= goal.delta and not unchecked
             )
             reason = None if usable else str(interruption)
-            return replace(self.answer(best), early=True, unfinished=reason)
+            return replace(self.answer(best), early=True, remarks=(EARLY,), unfinished=reason)
 
 
 def _with_feedthrough_floor(run: _Run, floor: float) -> Answer:
@@ -144,7 +145,9 @@ def repair(request: Request, model: Model, monitor: Monitor) -> Answer:
     require_feasible(request, choice, response)
     plain = choice.weight == "frobenius" and choice.blocks == "CD" and choice.entries is None
     floor = feedthrough_floor(response.resolvent) if plain and not choice.transposed else 0.0
-    return replace(_with_feedthrough_floor(run, floor) if floor > 1 else run.repaired(), note=note)
+    return replace(
+        _with_feedthrough_floor(run, floor) if floor > 1 else run.repaired(), warning=note
+    )
 
 
 def radius(request: Request, model: Model, monitor: Monitor) -> Answer:
@@ -162,7 +165,12 @@ def radius(request: Request, model: Model, monitor: Monitor) -> Answer:
         return run.unchanged(certificate)
     problem = run.problem(repair=False)
     try:
-        return run.answer(nearest_limit(problem, request.goal, run.plan(problem), certificate))
+        outcome = nearest_limit(problem, request.goal, run.plan(problem), certificate)
     except Interrupted as interruption:
         message = f"{interruption}; the radius of an unfinished search could be too large"
         raise ConvergenceError(message) from None
+    if "A" in choice.blocks and model.n:
+        before, after = response.resolvent.decay.min(), Resolvent(outcome.model).decay.min()
+        if after <= 1e-6 * before:
+            return replace(run.answer(outcome), remarks=("a pole reaches the stability boundary",))
+    return run.answer(outcome)

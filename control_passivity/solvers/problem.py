@@ -11,7 +11,7 @@ from ..assessment.certificate import Certificate, certify
 from ..backends.protocol import Backend
 from ..core.hamiltonian import adjoint_derivative
 from ..core.kinds import Kind
-from ..core.model import EPS, Array, Factors, Model
+from ..core.model import EPS, Array, Change, Factors, Model
 from ..core.resolvent import Resolvent
 from ..core.response import Response
 from ..core.spectrum import Eigenpairs
@@ -74,6 +74,14 @@ class Problem:
     @property
     def zero(self) -> Array:
         return np.zeros(self.structure.size)
+
+    @property
+    def size(self) -> float | None:
+        """The norm of the part of the model that may change; None if that is dear to compute."""
+        structure, model = self.structure.carrier, self.origin.model
+        if not structure.orthogonal:
+            return None
+        return structure.distance(structure.coordinates(Change(model.A, model.B, model.C, model.D)))
 
     @property
     def deepest(self) -> float:

@@ -46,7 +46,8 @@ class Answer:
     """The new model, and what is known of it.
 
     `shown` is the model before and after, for plots; of a sparse model, their reductions.
-    A run that ended `early` is an error if `unfinished` gives a reason.
+    `size` is the norm of the model itself, for scale. A run that ended `early` is an error if
+    `unfinished` gives a reason.
     """
 
     model: Model | SparseModel
@@ -59,6 +60,8 @@ class Answer:
     history: list[Step] = field(default_factory=list)
     bounds: list[float | None] = field(default_factory=list)
     eigensolves: int = 0
-    note: str | None = None
+    size: float | None = None
+    warning: str | None = None
+    remarks: tuple[str, ...] = ()
     early: bool = False
     unfinished: str | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from .problem import Problem
 
 #: Besides the peaks, about this many more points of the violation bands get cuts in a round.
 INSIDE = 8
+#: With this many active cuts they do not, as they would slow the projection more than they help.
+CROWDED = 48
 
 
 class Cuts(NamedTuple):
@@ -59,36 +62,49 @@ class Separator:
         self._seen = problem.origin.on_grid.copy()
         self._values = problem.kind.excess(self._seen)
 
-    def watch(self, nu: Array) -> None:
+    def watch(self, response: Response, nu: Array) -> None:
         """Look at these frequencies from now on."""
-        self._grid = merged(self._grid, nu)
-        self._seen = self.problem.origin(self._grid)
-        self._values = self.problem.kind.excess(self._seen)
+        grid = merged(self._grid, nu)
+        old = np.minimum(np.searchsorted(self._grid, grid), len(self._grid) - 1)
+        new = self._grid[old] != grid
+        self._grid, self._seen, self._values = grid, self._seen[old], self._values[old]
+        self._seen[new] = H = response(grid[new])
+        self._values[new] = self.problem.kind.excess(H)
 
-    def _excess(self, response: Response) -> Array:
-        """On the grid. Where H has moved too little to reach the limit, an old value stands."""
+    def _refresh(self, response: Response) -> Array:
+        """Update the excess on the grid, and return the cells in which it may be positive.
+
+        Where H has moved too little to reach the limit, an old value stands.
+        """
         plain = self._grid is response.resolvent.grid
         H, values = response.on_grid if plain else response(self._grid), self._values
         moved = (H - self._seen).reshape(len(H), -1).view(float)
         reach = values + np.sqrt(np.einsum("ij,ij->i", moved, moved))
-        near = np.zeros(len(H), bool)
         close = np.maximum(reach[1:], reach[:-1]) + np.abs(values[1:] - values[:-1]) >= 0
+        near = np.zeros(len(H), bool)
         near[1:] = close
         near[:-1] |= close
         self._seen[near] = H = H[near]
         values[near] = self.problem.kind.excess(H)
-        return values
+        return np.asarray(near[1:] | near[:-1])
 
     def __call__(self, response: Response, Z: Array, active: Array) -> Iterator[Cuts]:
         """For the `response` at Z. `active` are the frequencies of the cuts that Z rests on."""
-        values = self._excess(response)
-        inside = self._grid[values > 0]
-        nu = np.append(estimate_peaks(self._grid, values), inside[1 :: len(inside) // INSIDE + 2])
-        yield cuts_at(self.problem, nu, response(nu), response.noise(nu))
+        problem, cells = self.problem, self._refresh(response)
+        nu = estimate_peaks(self._grid, self._values)
+        if len(active) < CROWDED:
+            inside = self._grid[self._values > 0]
+            nu = np.concatenate([nu, inside[1 :: len(inside) // INSIDE + 2]])
+        yield cuts_at(problem, nu, response(nu), response.noise(nu))
+
         # What is left are ripples between the active cuts, which the grid may be too coarse for.
         points = np.union1d(self._grid[:-1], active[active < np.inf])
         between = (points[1:] + points[:-1]) / 2
-        cuts = violated_cuts(self.problem, response, np.append(points, between))
-        if len(cuts.nu):
-            self.watch(cuts.nu)
-        yield cuts
+        between = between[cells[np.searchsorted(self._grid, between) - 1]]
+        closer = copy.copy(self)
+        closer.watch(response, np.concatenate([active, between]))
+        peaks = excess_peaks(response, problem.kind, closer._grid, closer._values, rtol=0.05)
+        nu = peaks.nu[peaks.value > 0]
+        if len(nu):
+            self.watch(response, nu)
+            yield cuts_at(problem, nu, response(nu), response.noise(nu))

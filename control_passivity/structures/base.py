@@ -24,6 +24,8 @@ class Structure(ABC):
     blocks: str
     symmetric = False
     fixes_dc = False
+    #: Whether `coordinates` is a plain projection, and not an iterative solve.
+    orthogonal = True
     offset = 0.0
 
     @property

@@ -91,6 +91,8 @@ class LinearStructure:
 class Custom(MatrixStructure):
     """A checked `LinearStructure`; with `transposed`, `model` is the transpose of the user's."""
 
+    orthogonal = False
+
     def __init__(self, model: Model, given: LinearStructure, transposed: bool = False) -> None:
         self.shape = tuple(int(size) for size in np.atleast_1d(given.shape))
         self._given, self._transposed = given, transposed

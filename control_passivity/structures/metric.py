@@ -52,7 +52,10 @@ class Metric(NamedTuple):
 
     def unseen(self, z: Array) -> float:
         """The part of the norm of these rows of Z that the weight itself does not see."""
-        return 0.0 if self.floor is None else float(np.linalg.norm(z @ self.floor))
+        if self.floor is None or not z.size:
+            return 0.0
+        part = (z.reshape(-1, len(self.floor)) @ self.floor).ravel()
+        return float(part @ part) ** 0.5
 
 
 def _whitened(L: Array, units: Array, resolved: float = RESOLVED) -> Metric:

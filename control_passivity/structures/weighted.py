@@ -90,7 +90,9 @@ class Weighted(Structure):
         return float(np.linalg.norm(self._symmetrized(Z[None]) * self._damping))
 
     def unseen(self, Z: Array) -> float:
-        return self.metric.unseen(self._symmetrized(Z[None]) * self._damping)
+        return self.metric.unseen(
+            Z.reshape(self.shape[0] * self._resolvent.copies, self._rank) * self._damping
+        )
 
     def envelope(self) -> tuple[Array, Array]:
         resolvent, outputs = self._resolvent, self.shape[0]
