@@ -111,7 +111,7 @@ def models(cases: list[Case]) -> None:
         if fit is not None:
             theirs, peer = timed(partial(peers.scikit_rf, fit))
             ratios[name] = (peer / seconds, len(model[0]))
-            verdict = "yes" if ctp.check_passivity(theirs) else "no"
+            verdict = "yes" if ctp.check_passivity(theirs, kind=kind) else "no"
             line += f" {peer:12.4f} {verdict:>7} {peer / seconds:6.1f}"
         print(line, flush=True)
     if ratios:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -96,7 +95,7 @@ class Job:
         request = Request(
             source.model, kind, options.goal, options.perturb,
             _on_time_base(options.weight, source.model.time), options.preserve, options.algorithm,
-            options.initial, options.starts, copy.deepcopy(options.rng), options.method,
+            options.initial, options.starts, options.rng, options.method,
             options.maxiter, source.fit, source.samples,
         )  # fmt: skip
         return cls(given, source, request, options, repairs)

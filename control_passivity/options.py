@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -74,7 +73,7 @@ def _weight(weight: Any) -> str | Weight | None:
 
 def _generator(rng: Any) -> np.random.Generator:
     try:
-        return np.random.default_rng(0 if rng is None else copy.deepcopy(rng))
+        return np.random.default_rng(0 if rng is None else rng)
     except (TypeError, ValueError):
         raise OptionError(f"rng must be a seed or a numpy.random.Generator, not {rng!r}") from None
 

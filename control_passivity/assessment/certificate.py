@@ -81,10 +81,10 @@ def _bands(response: Response, kind: Kind, points: Array, values: Array, peaks: 
 
 
 def _settled_peaks(
-    response: Response, kind: Kind, points: Array, values: Array
+    response: Response, kind: Kind, points: Array, values: Array, rtol: float
 ) -> tuple[Peaks, Array]:
     """The peaks that matter, and for each the excess that rounding can explain."""
-    peaks = excess_peaks(response, kind, points, values)
+    peaks = excess_peaks(response, kind, points, values, rtol=rtol)
     value, tolerance = peaks.value.copy(), np.zeros(len(peaks.nu))
     doubtful = np.abs(value) <= doubt(response, peaks.nu)
     if doubtful.any():
@@ -105,12 +105,12 @@ def _nyquist_margin(response: Response, kind: Kind) -> float:
     return float(2 / (response.model.time.dt * nu[0]) * np.sqrt(-limit / abs(near - limit)))
 
 
-def judge(response: Response, kind: Kind, found: Spectrum) -> Certificate:
+def judge(response: Response, kind: Kind, found: Spectrum, rtol: float = 1e-9) -> Certificate:
     """The verdict on a stable model, given its Hamiltonian eigenvalues."""
     time = response.model.time
     points = probe_points(response.resolvent.grid, found.values)
     values = kind.excess(response(points))
-    peaks, tolerance = _settled_peaks(response, kind, points, values)
+    peaks, tolerance = _settled_peaks(response, kind, points, values, rtol)
     violates = peaks.value > tolerance
     worst = int(np.lexsort((peaks.value, violates))[-1])
     # At infinite s the limit may be touched without any finite eigenvalue on the axis.
@@ -135,9 +135,9 @@ def judge(response: Response, kind: Kind, found: Spectrum) -> Certificate:
     )
 
 
-def certify(response: Response, kind: Kind, backend: Backend) -> Certificate:
-    """The verdict on a stable model, at the cost of one eigensolve."""
-    return judge(response, kind, limit_spectrum(response, kind, backend))
+def certify(response: Response, kind: Kind, backend: Backend, rtol: float = 1e-9) -> Certificate:
+    """The verdict on a stable model, at the cost of one eigensolve; peaks are right to `rtol`."""
+    return judge(response, kind, limit_spectrum(response, kind, backend), rtol)
 
 
 def confirm_worst(

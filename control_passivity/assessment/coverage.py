@@ -145,7 +145,7 @@ def certify_sparse(
     edges = np.concatenate([[0.0], crossings, [np.inf]])
 
     grid = small.resolvent.grid
-    peaks = excess_peaks(small, kind, grid, kind.excess(small.on_grid))
+    peaks = excess_peaks(small, kind, grid, small.excess_on_grid(kind))
     samples, bands = [], list[list[float]]()
     for low, high in pairwise(edges):
         middle = (low + high) / 2 if np.isfinite(high) else 2 * low or small.resolvent.top

@@ -59,13 +59,14 @@ def find_peaks(
     floor: float = 0.0,
     rtol: float = 1e-9,
     atol: float = 0.0,
+    highest: bool = True,
 ) -> Peaks:
-    """The local maxima that may reach `floor`, and in any case the highest.
+    """The local maxima that may reach `floor`; with `highest`, in any case the highest.
 
     `values` are those of `function` on `grid`, which runs from 0 to inf. Each peak is refined
     until a step gains less than `rtol` of its own value, plus `atol`.
     """
-    x, f = _brackets(grid, values, min(floor, values.max()))
+    x, f = _brackets(grid, values, min(floor, values.max()) if highest else floor)
     peaks = Peaks(x[1].copy(), f[1].copy())
     active = ((x[0] < x[1]) & (x[1] < x[2]) & (x[2] < np.inf)).nonzero()[0]
     x, f, neighbours = x[:, active], f[:, active], np.arange(3)[:, None]
@@ -90,7 +91,7 @@ def find_peaks(
         if step:
             going &= (f[1] - previous > wanted) | (1e-3 * depth > wanted)
         going &= np.minimum(x[1] - x[0], x[2] - x[1]) > 4096 * EPS * x[1]
-        going &= f[1] + depth >= min(floor, peaks.value.max())
+        going &= f[1] + depth >= (min(floor, peaks.value.max()) if highest else floor)
         active, x, f = active[going], x[:, going], f[:, going]
     return peaks
 
@@ -102,10 +103,13 @@ def excess_peaks(
     values: Array,
     floor: float = 0.0,
     rtol: float = 1e-9,
+    highest: bool = True,
 ) -> Peaks:
     """`find_peaks` for the excess of a response, refined no further than rounding allows."""
     atol = 8 * EPS * response.gain
-    return find_peaks(lambda nu: kind.excess(response(nu)), grid, values, floor, rtol, atol)
+    return find_peaks(
+        lambda nu: kind.excess(response(nu)), grid, values, floor, rtol, atol, highest
+    )
 
 
 def find_crossings(function: Callable[[Array], Array], inside: Array, outside: Array) -> Array:

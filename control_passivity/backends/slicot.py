@@ -32,7 +32,7 @@ def _call_mb03xd(routine: Callable[..., Any], M: Array) -> Array | None:
         return array.ctypes.data_as(ctypes.c_void_p)
 
     routine(
-        *(b"S", b"E", b"N", b"N", integer(n)),
+        *(b"N", b"E", b"N", b"N", integer(n)),
         *(data(A), integer(n), data(QG), integer(n), data(T), integer(n)),
         *(data(unused), integer(1)) * 4,
         *(data(real), data(imag), integer(0), data(scale)),

@@ -189,12 +189,14 @@ class Resolvent:
         """Row j is ``(points[j] I - A)^-1 B v[j]`` over all states."""
         if self.copies == 1:
             return np.asarray(self.reduced(points, v @ self.WB.T) @ self.V.T)
-        shared = self.reduced(points, np.tile(self.WB.T, (len(v), 1))) @ self.V.T
+        shared = self.columns(points)[:, 0] @ self.V.T
         return self.unfold((v[:, :, None] * shared[:, None]).reshape(-1, len(self.A)))
 
     def columns(self, points: Array) -> Array:
         """``(points[j] I - T)^-1 W B`` of one copy, indexed [j, input, state]."""
         inputs = self.B.shape[1]
+        if self.schur is None:
+            return np.asarray(self.WB.T / (points[:, None, None] - self.poles))
         rows = self.reduced(np.repeat(points, inputs), np.tile(self.WB.T, (len(points), 1)))
         return rows.reshape(len(points), inputs, len(self.A))
 

@@ -32,6 +32,7 @@ class Response:
         self.resolvent = Resolvent(model) if resolvent is None else resolvent
         C, V = self.resolvent.fold(model.C), self.resolvent.V
         self._CV = (C @ V.view(float)).view(complex)
+        self._excess: dict[str, Array] = {}
 
     @cached_property
     def _residues(self) -> Array:
@@ -72,6 +73,12 @@ class Response:
         if len(resolvent.grid) * resolvent.sample_size > 16 * BATCH:
             return self(resolvent.grid)
         return self.evaluate(resolvent.on_grid)
+
+    def excess_on_grid(self, kind: Kind) -> Array:
+        """The excess of `on_grid`."""
+        if kind.name not in self._excess:
+            self._excess[kind.name] = kind.excess(self.on_grid)
+        return self._excess[kind.name]
 
     @cached_property
     def gain(self) -> float:

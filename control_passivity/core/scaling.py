@@ -52,10 +52,13 @@ def state_scales(A: Array, B: Array, labels: Pattern) -> Array:
     """
     if not len(A):
         return np.ones(0)
+    size = np.abs(A)
+    if np.array_equal(size, size.T):  # as in real modal form: balanced, and no one-way coupling
+        return np.ones(len(A))
     scales = np.asarray(dgebal(A, scale=1, permute=0)[3])
     if labels.blocks.max() == labels.loops.max():
         return scales
-    size = np.abs(A) * scales / scales[:, None]
+    size *= scales / scales[:, None]
     inside = labels.loops == labels.loops[:, None]
     own = largest_by_group((size * inside).max(axis=1), labels.loops)
     own = np.where(own > 0, own, size.max())

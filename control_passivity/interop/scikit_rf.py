@@ -90,7 +90,10 @@ def read_fit(fit: Any) -> Source:
     model, network = _realize(poles, residues, constant), fit.network
 
     def rebuild(new: Model, name: str) -> Any:
-        result = copy.deepcopy(fit, {id(network): network})
+        result = copy.copy(fit)
+        vars(result).update(
+            {key: copy.copy(value) for key, value in vars(fit).items() if value is not network}
+        )
         result.poles, result.residues = _poles_and_residues(new, model, poles)
         result.constant_coeff = new.D.ravel().copy()
         return result

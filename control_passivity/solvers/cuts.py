@@ -23,6 +23,11 @@ from .separation import Cuts, Separator, cuts_at
 
 #: A cut that has had no multiplier for this many rounds is dropped.
 IDLE = 3
+#: A projection may leave this part of the round's violation, as the next round moves on anyway.
+LENIENCE = 0.1
+#: Once the rounds only jitter around the optimum, this part of the last model is kept in the next.
+#: By convexity the mean violates less than the two did, and so gives better cuts.
+MOMENTUM, SETTLING = 0.5, 12
 #: The part of `rtol` that moving the cuts inward aims to spend.
 SPENT = 0.9
 #: Multipliers this much larger than the point they sum to prove the cuts inconsistent.
@@ -86,8 +91,8 @@ class Polyhedron:
         doubtful = excess > ROUNDING * self.problem.origin.gain
         return np.asarray(real | (doubtful & (SHALLOWEST * cuts.noise < 100 * CLEAN * scale)))
 
-    def add(self, cuts: Cuts, response: Response) -> bool:
-        """Add those of the cuts at Z that are worth it; False if none of them is violated."""
+    def add(self, cuts: Cuts, response: Response, at: Array) -> bool:
+        """Add those of the cuts at a point that are worth it; False if none of them is violated."""
         if not len(cuts.nu):
             return False
         problem = self.problem
@@ -106,11 +111,11 @@ class Polyhedron:
             )
         violated = bool((cuts.excess + self.goal.min_radius * size > 0).any())
         if violated:
-            self._append(cuts, normals.scaled(-1 / size), size)
+            self._append(cuts, normals.scaled(-1 / size), size, at)
         return violated
 
-    def _append(self, cuts: Cuts, normals: Normals, size: Array) -> None:
-        cuts = cuts._replace(excess=cuts.excess + size * normals.times(self.Z))
+    def _append(self, cuts: Cuts, normals: Normals, size: Array, at: Array) -> None:
+        cuts = cuts._replace(excess=cuts.excess + size * normals.times(at))
         needed = cuts.excess / size + self.goal.min_radius
         kept = (self.idle < IDLE).nonzero()[0]
         parts = zip(self.cuts.chosen(kept), cuts, strict=True) if self.cuts else zip(cuts)
@@ -118,7 +123,7 @@ class Polyhedron:
         self.normals = normals if self.normals is None else self.normals[kept].joined(normals)
         count, block = len(kept), normals.inner(self.normals)
         gram = np.empty((block.shape[1],) * 2)
-        gram[:count, :count] = self.gram[kept][:, kept]
+        gram[:count, :count] = self.gram.take(kept, 0).take(kept, 1)
         gram[count:], gram[:count, count:] = block, block[:, :count].T
         self.gram = gram
         old = np.array([self.needed, self.weights, self.idle, self.shallowest, self.deepest])
@@ -134,7 +139,9 @@ class Polyhedron:
         for _ in range(4):
             inward = np.maximum(np.minimum(self.depth, self.deepest), self.shallowest)
             tolerance = 0.02 * inward.min()
-            self.weights = multipliers(self.gram, self.needed + inward, self.weights, tolerance)
+            self.weights = multipliers(
+                self.gram, self.needed + inward, self.weights, tolerance, LENIENCE
+            )
             self.Z = self.normals.combined(self.weights)
             length, total = float(np.linalg.norm(self.Z)), self.weights.sum()
             if not total:
@@ -175,12 +182,11 @@ class CuttingPlanes:
         self.separator, self.problem = separator, separator.problem
         self.polyhedron = Polyhedron(self.problem, goal)
         self._rounds, self._ceiling = rounds, ceiling
-        self._response = self.problem.response_at(self.Z)
-        self._unsolved = seed is not None and self.polyhedron.add(seed, self._response)
-
-    @property
-    def Z(self) -> Array:
-        return self.polyhedron.Z
+        self.Z, self._round, origin = self.problem.zero, 0, self.problem.origin
+        self._response = (
+            self.problem.response_at(self.Z) if self.problem.structure.offset else origin
+        )
+        self._unsolved = seed is not None and self.polyhedron.add(seed, self._response, self.Z)
 
     @property
     def bound(self) -> float:
@@ -194,12 +200,14 @@ class CuttingPlanes:
             self.problem.structure,
             self.problem.monitor,
         )
-        while self._rounds:
+        while self._round < self._rounds:
             looks = self.separator(self._response, self.Z, polyhedron.active)
-            if not (self._unsolved or any(polyhedron.add(cuts, self._response) for cuts in looks)):
+            added = (polyhedron.add(cuts, self._response, self.Z) for cuts in looks)
+            if not (self._unsolved or any(added)):
                 return True
             polyhedron.solve()
-            self._rounds, self._unsolved = self._rounds - 1, False
+            self._round, self._unsolved = self._round + 1, False
+            self.Z = polyhedron.Z + MOMENTUM * (self._round > SETTLING) * (self.Z - polyhedron.Z)
             self._response, distance = self.problem.response_at(self.Z), structure.distance(self.Z)
             if self._ceiling is None:
                 monitor.bound, monitor.latest = structure.seen(self.bound, self.Z), self.Z
@@ -219,7 +227,7 @@ class CuttingPlanes:
             nu = certificate.offenders
             self.separator.watch(self._response, np.append(nu, certificate.bands))
             H, tolerance = self._response.accurate(nu, problem.kind)
-            self.polyhedron.add(cuts_at(problem, nu, H, tolerance / 2), self._response)
+            self.polyhedron.add(cuts_at(problem, nu, H, tolerance / 2), self._response, self.Z)
             self._unsolved = self.polyhedron.normals is not None
             if not (self._unsolved and self.converge()):
                 return None

@@ -90,7 +90,7 @@ class _Run:
     def already_fine(self) -> Certificate | None:
         """The certificate, if no repair is needed. A visible violation saves the eigensolve."""
         response, kind, goal = self.response, self.request.kind, self.request.goal
-        nu, values = response.resolvent.grid, kind.excess(response.on_grid)
+        nu, values = response.resolvent.grid, response.excess_on_grid(kind)
         if values.max() <= 0:
             nu, values = excess_peaks(response, kind, nu, values, rtol=0.1)
         if values.max() > doubt(response, nu[[values.argmax()]])[0]:

@@ -77,7 +77,7 @@ def salvage(problem: Problem, goal: Goal) -> Outcome | None:
             problem.offer(Z)
     if monitor.best is None:
         return None
-    model, distance = monitor.best
+    distance, model = monitor.best.distance, monitor.best.build()
     certificate = problem.certify(Response(model))
     if not certificate.passive:
         return None

@@ -25,10 +25,10 @@ class Step(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A model that looks as if it met the goal, and its distance. It is not certified yet."""
+    """The distance of a model that looks as if it met the goal, and how to build it."""
 
-    model: Model
     distance: float
+    build: Callable[[], Model]
 
 
 class Interrupted(Exception):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ from .monitor import Candidate, Monitor
 
 #: Times that a local solver may resume after the certificate has shown it something new.
 ATTEMPTS = 8
+#: A solver's certificate needs the sign of each peak, and its height only for the report.
+PEAK_RTOL = 1e-5
 #: The part of the gain that `Problem.deepest` is.
 DEEPEST = 1e-2
 
@@ -43,7 +47,12 @@ class Plan:
     algorithm: str
     initial: Array | None
     starts: int | None
-    rng: np.random.Generator
+    seed: np.random.Generator
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """A copy, so that the caller's generator stays as it is and the same call repeats."""
+        return copy.deepcopy(self.seed)
 
     def direction(self, problem: Problem, Z: Array) -> Direction:
         """The flow's E for a start Z."""
@@ -98,13 +107,13 @@ class Problem:
         return Response(model, Resolvent(model, fold=False))
 
     def certify(self, response: Response) -> Certificate:
-        certificate = certify(response, self.kind, self.backend)
+        certificate = certify(response, self.kind, self.backend, PEAK_RTOL)
         self.monitor.eigensolves += certificate.eigensolves
         return certificate
 
     def offer(self, Z: Array) -> None:
         """Remember Z in case the run is interrupted."""
-        self.monitor.offer(Candidate(self.model_at(Z), self.structure.distance(Z)))
+        self.monitor.offer(Candidate(self.structure.distance(Z), lambda: self.model_at(Z)))
 
     def excess_gradients(self, response: Response, nu: Array, u: Array, v: Array) -> Array:
         """Rows: the gradient in Z of ``Re(u[j]* H(i nu[j]) v[j])``."""

@@ -19,7 +19,7 @@ CANCELLED = 1e-7
 def _factor(gram: Array, free: Array) -> Array:
     ridge = RIDGE
     while True:
-        part = gram[free][:, free]
+        part = gram.take(free, 0).take(free, 1)
         part.flat[:: len(free) + 1] += ridge
         factor, failed = dpotrf(part.T, overwrite_a=1, clean=0)
         if not failed:
@@ -59,19 +59,28 @@ def _walk(factor: Array, x: Array, target: Array) -> tuple[Array, list[int]]:
 
 
 def multipliers(
-    gram: Array, needed: Array, start: Array | None = None, tolerance: float = 0.0
+    gram: Array,
+    needed: Array,
+    start: Array | None = None,
+    tolerance: float = 0.0,
+    lenience: float = 0.0,
 ) -> Array:
     """The x >= 0 for which ``sum(x[j] a[j])`` is the shortest Z with ``<a[j], Z> >= needed[j]``.
 
     `gram` holds the inner products of the unit vectors a[j]. A primal active-set method on
     ``min x' gram x / 2 - needed' x`` that admits all violated constraints at once.
+
+    It ends when none is violated by more than `tolerance`, or by more than `lenience` times the
+    worst violation at the start. The result is still exact for the constraints that it rests on.
     """
     x = np.zeros(len(needed)) if start is None else start.copy()
+    allowed = 0.0
     for _ in range(PASSES):
         residual = needed - gram @ x
         floor = max(tolerance, 8 * EPS * x.sum())
-        if not (np.where(x > 0, np.abs(residual), residual) > floor).any():
+        if not np.where(x > 0, np.abs(residual) > floor, residual > max(floor, allowed)).any():
             break
+        allowed = allowed or lenience * residual.max()
         free = ((x > 0) | (residual > floor)).nonzero()[0]
         while len(free):
             factor = _factor(gram, free)

@@ -40,7 +40,7 @@ def cuts_at(problem: Problem, nu: Array, H: Array, noise: Array) -> Cuts:
     u, v, excess = u[at, pair], v[at, pair], excess[at, pair]
     if problem.structure.symmetric:
         u, v = problem.kind.symmetric_pair(u, v)
-        excess = np.einsum("jp,jpm,jm->j", u.conj(), H[at], v).real - problem.kind.bound
+        excess = (u.conj()[:, None] @ H[at] @ v[:, :, None])[:, 0, 0].real - problem.kind.bound
     return Cuts(nu[at], u, v, excess, noise[at])
 
 
@@ -48,7 +48,7 @@ def violated_cuts(problem: Problem, response: Response, extra: Array) -> Cuts:
     """A cut for each violating pair at each peak of the excess, looking at `extra` points too."""
     kind, grid = problem.kind, merged(response.resolvent.grid, extra)
     values = kind.excess(response(grid))
-    peaks = excess_peaks(response, kind, grid, values, rtol=0.05)
+    peaks = excess_peaks(response, kind, grid, values, rtol=0.05, highest=False)
     nu = peaks.nu[peaks.value > 0]
     return cuts_at(problem, nu, response(nu), response.noise(nu))
 
@@ -60,7 +60,7 @@ class Separator:
         self.problem = problem
         self._grid = problem.origin.resolvent.grid
         self._seen = problem.origin.on_grid.copy()
-        self._values = problem.kind.excess(self._seen)
+        self._values = problem.origin.excess_on_grid(problem.kind).copy()
 
     def watch(self, response: Response, nu: Array) -> None:
         """Look at these frequencies from now on."""
@@ -84,8 +84,9 @@ class Separator:
         near = np.zeros(len(H), bool)
         near[1:] = close
         near[:-1] |= close
-        self._seen[near] = H = H[near]
-        values[near] = self.problem.kind.excess(H)
+        stale = near & (reach > values)
+        self._seen[stale] = H = H[stale]
+        values[stale] = self.problem.kind.excess(H)
         return np.asarray(near[1:] | near[:-1])
 
     def __call__(self, response: Response, Z: Array, active: Array) -> Iterator[Cuts]:
@@ -103,7 +104,9 @@ class Separator:
         between = between[cells[np.searchsorted(self._grid, between) - 1]]
         closer = copy.copy(self)
         closer.watch(response, np.concatenate([active, between]))
-        peaks = excess_peaks(response, problem.kind, closer._grid, closer._values, rtol=0.05)
+        peaks = excess_peaks(
+            response, problem.kind, closer._grid, closer._values, rtol=0.05, highest=False
+        )
         nu = peaks.nu[peaks.value > 0]
         if len(nu):
             self.watch(response, nu)

@@ -123,22 +123,25 @@ def gramian_metric(
 
 def weighted_metric(full: Metric, resolvent: Resolvent, rule: Quadrature) -> Metric:
     """The norm of `rule`, on the directions of the full-band metric."""
-    n, size = len(resolvent.A), full.F.shape[1]
-    inputs = resolvent.B.shape[1]
-    to_basis, gram = resolvent.V.T @ full.F[:n], np.zeros((size, size))
-    for part in in_batches(np.arange(len(rule.nu)), n * inputs):
-        points, weights = resolvent.time.points(rule.nu[part]), rule.weights[part]
-        basis = (resolvent.columns(points).reshape(len(points) * inputs, n) @ to_basis).reshape(
-            len(points), inputs, size
-        )
-        if len(full.F) > n:
-            basis += full.F[n:]
-        basis = basis * weights if weights.shape[1:] == (1, 1) else weights.swapaxes(1, 2) @ basis
-        basis = basis.reshape(len(points) * basis.shape[1], size)
-        stacked = np.vstack([basis.real, basis.imag])
-        gram += stacked.T @ stacked
+    (n, inputs), size = resolvent.B.shape, full.F.shape[1]
     if not size:
         return full
+    to_basis, gram = full.F[:n].T @ resolvent.V, np.zeros((size, size))
+    for part in in_batches(np.arange(len(rule.nu)), n * inputs):
+        columns, weights = (
+            resolvent.columns(resolvent.time.points(rule.nu[part])),
+            rule.weights[part],
+        )
+        # The effect of each direction, indexed [direction, frequency, input].
+        basis = (to_basis @ columns.reshape(len(part) * inputs, n).T).reshape(size, -1, inputs)
+        if len(full.F) > n:
+            basis += full.F[n:].T[:, None]
+        if weights.shape[1:] == (1, 1):
+            basis *= weights[:, 0]
+        else:
+            basis = np.einsum("dfi,fik->dfk", basis, weights, order="C")
+        real = basis.reshape(size, -1).view(float)
+        gram += real @ real.T
     values, vectors = np.linalg.eigh(gram)
     if values[-1] <= 0:
         raise PassivityError("the weight is zero wherever the model can change; use another weight")

@@ -87,7 +87,8 @@ class Weighted(Structure):
         return self._symmetrized(rows[None]).ravel()
 
     def length(self, Z: Array) -> float:
-        return float(np.linalg.norm(self._symmetrized(Z[None]) * self._damping))
+        undamped = (self._symmetrized(Z[None]) * self._damping).ravel()
+        return float(undamped @ undamped) ** 0.5
 
     def unseen(self, Z: Array) -> float:
         return self.metric.unseen(
