@@ -105,34 +105,46 @@ def _nyquist_margin(response: Response, kind: Kind) -> float:
     return float(2 / (response.model.time.dt * nu[0]) * np.sqrt(-limit / abs(near - limit)))
 
 
+def _horizon(response: Response, points: Array, values: Array) -> float:
+    """The frequency beyond which H is, to rounding, on a limit that it touches at infinite s.
+
+    That touch leaves no finite eigenvalue on the axis, so it takes nothing from the margin.
+    """
+    if response.model.time.dt or values[-1] < -DOUBT * response.noise(points[-1:])[0]:
+        return np.inf
+    inside = points[values < -4 * response.noise(points)]
+    return float(inside[-1]) if len(inside) else np.inf
+
+
+def _margin(response: Response, kind: Kind, eigenvalues: Array) -> float:
+    time = response.model.time
+    margin = float(time.rates(eigenvalues).real.min(initial=np.inf))
+    return min(margin, _nyquist_margin(response, kind)) if time.dt else margin
+
+
 def judge(response: Response, kind: Kind, found: Spectrum, rtol: float = 1e-9) -> Certificate:
     """The verdict on a stable model, given its Hamiltonian eigenvalues."""
-    time = response.model.time
     points = probe_points(response.resolvent.grid, found.values)
     values = kind.excess(response(points))
     peaks, tolerance = _settled_peaks(response, kind, points, values, rtol)
-    violates = peaks.value > tolerance
-    worst = int(np.lexsort((peaks.value, violates))[-1])
-    # At infinite s the limit may be touched without any finite eigenvalue on the axis.
-    finite = bool(time.dt) | (peaks.nu < FAR * response.resolvent.top)
-    touches = violates | ((peaks.value >= -tolerance / 16) & finite)
-    margin = time.rates(found.values).real.min(initial=np.inf)
-    if time.dt:
-        margin = min(margin, _nyquist_margin(response, kind))
-    offenders = peaks.nu[violates]
-    return Certificate(
+    violates, horizon = peaks.value > tolerance, _horizon(response, points, values)
+    worst, offenders = int(np.lexsort((peaks.value, violates))[-1]), peaks.nu[violates]
+    # The evaluation itself is good to a small part of the tolerance.
+    touches = violates | ((peaks.value >= -tolerance / 16) & (peaks.nu <= horizon))
+    finite = found.values[found.values.imag <= horizon]
+    certificate = Certificate(
         passive=not violates.any(),
         violation=float(peaks.value[worst]) + 0.0,
         frequency=float(peaks.nu[worst]),
-        margin=0.0 if touches.any() else float(margin),
+        margin=0.0 if touches.any() else _margin(response, kind, finite),
         method=found.method,
         eigensolves=found.eigensolves,
-        bands=_bands(response, kind, points, values, offenders)
-        if violates.any()
-        else np.zeros((0, 2)),
         offenders=offenders,
         eigenvalues=found.values,
     )
+    if certificate.passive:
+        return certificate
+    return replace(certificate, bands=_bands(response, kind, points, values, offenders))
 
 
 def certify(response: Response, kind: Kind, backend: Backend, rtol: float = 1e-9) -> Certificate:

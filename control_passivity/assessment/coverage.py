@@ -133,9 +133,17 @@ class _Sweep:
 
 
 def certify_sparse(
-    model: SparseModel, small: Response, kind: Kind, delta: float = 0.0
+    model: SparseModel,
+    small: Response,
+    kind: Kind,
+    delta: float = 0.0,
+    visible: Array | None = None,
 ) -> Certificate:
-    """The verdict on a stable sparse model. Its reduction `small` has no say in it."""
+    """The verdict on a stable sparse model. Its reduction `small` has no say in it.
+
+    It shows where the peaks are, and its eigenvalues, `visible`, sharpen the margin where the
+    nearest lies next to a cluster and does not converge.
+    """
     sweep = _Sweep(model, kind, delta)
     sweep.run()
     values = np.concatenate(sweep.values)
@@ -159,8 +167,8 @@ def certify_sparse(
     nu, value, tolerance = np.array(samples).T
     worst = np.lexsort((value, value > tolerance))[-1]
     touches = ((value >= -tolerance) & (np.isfinite(nu) | bool(model.time.dt))).any()
-    # Next to a cluster the nearest eigenvalue may not converge; the reduction has it if it matters.
-    visible = limit_spectrum(small, kind, backends.select(None)).values
+    if visible is None:
+        visible = values if bands else limit_spectrum(small, kind, backends.select(None)).values
     margin = model.time.rates(np.append(values, visible)).real.min(initial=sweep.clearance)
     return Certificate(
         passive=not bands,

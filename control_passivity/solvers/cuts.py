@@ -200,6 +200,8 @@ class CuttingPlanes:
             self.problem.structure,
             self.problem.monitor,
         )
+        if self._ceiling is not None and structure.distance(self.Z) > self._ceiling:
+            return False
         while self._round < self._rounds:
             looks = self.separator(self._response, self.Z, polyhedron.active)
             added = (polyhedron.add(cuts, self._response, self.Z) for cuts in looks)

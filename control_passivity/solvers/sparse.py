@@ -12,9 +12,10 @@ import numpy as np
 
 from ..assessment.certificate import Certificate
 from ..assessment.coverage import certify_sparse
-from ..core.adi import MarginalError, Reducer, Reduction
+from ..core.adi import MarginalError
 from ..core.kinds import Kind
 from ..core.model import Model
+from ..core.reduction import Reducer, Reduction
 from ..core.response import Response
 from ..core.sparse import SparseModel
 from ..errors import ConvergenceError, InfeasibleError, UnstableSystemError
@@ -87,7 +88,8 @@ def repair(request: Request, model: SparseModel, monitor: Monitor) -> Answer:
             replace(request, resolved=reduction.resolved), reduction.model, monitor
         )
         new = _lifted(model, reduction, answer)
-        certificate = certify_sparse(new, Response(answer.shown[1]), request.kind, delta)
+        small, visible = Response(answer.shown[1]), answer.certificate.eigenvalues
+        certificate = certify_sparse(new, small, request.kind, delta, visible)
         if certificate.passive and (certificate.margin >= delta or answer.unfinished):
             return _finished(answer, new, certificate, transposed)
         near = model.time.rates(certificate.eigenvalues).real < delta
@@ -122,5 +124,6 @@ def radius(request: Request, model: SparseModel, monitor: Monitor) -> Answer:
         )
     new = _lifted(model, reduction, answer)
     if 0 < answer.distance < np.inf:
-        certificate = certify_sparse(new, Response(answer.shown[1]), request.kind)
+        witness, visible = Response(answer.shown[1]), answer.certificate.eigenvalues
+        certificate = certify_sparse(new, witness, request.kind, 0.0, visible)
     return _finished(answer, new, certificate, transposed)

@@ -33,10 +33,8 @@ class _DenseShifted:
         self._resolvent, self._points = resolvent, 1j * nu
 
     def _solve(self, points: Array, rows: Array, transposed: bool) -> Array:
-        flat = rows.reshape(-1, rows.shape[-1])
-        return self._resolvent.solve(np.repeat(points, rows.shape[1]), flat, transposed).reshape(
-            rows.shape
-        )
+        points, flat = np.repeat(points, rows.shape[1]), rows.reshape(-1, rows.shape[-1])
+        return self._resolvent.solve(points, flat, transposed).reshape(rows.shape)
 
     def forward(self, rows: Array) -> Array:
         return self._solve(self._points, rows, False)
@@ -56,6 +54,25 @@ def _mirror_images(values: Array) -> tuple[Array, Array]:
     gaps = np.abs(values[:, None] + values.conj())
     partner = gaps.argmin(axis=1) if len(values) else np.zeros(0, int)
     return gaps[np.arange(len(values)), partner] < 0.5 * values.real, partner
+
+
+def _collected(values: Array, vectors: Array, counts: Array) -> tuple[Eigenpairs, Array] | None:
+    """The distinct pairs right of the axis, and the imaginary eigenvalues, of all shifts.
+
+    Shift j has found its first counts[j] `values`. The mirror image of each gives its left vector.
+    """
+    parts, imaginary = [], []
+    for found, vector, count in zip(values, vectors, counts, strict=True):
+        here = found[:count]
+        right, partner = _mirror_images(here)
+        parts.append((here[right], vector[:count][right], vector[partner[right]].conj()))
+        imaginary.append(
+            here[~right & ~right[partner] & (np.abs(here.real) <= 1e-6 * np.abs(here))]
+        )
+    pairs = Eigenpairs(*map(np.concatenate, zip(*parts, strict=True)))
+    upper = pairs.values.real + 1j * np.abs(pairs.values.imag)
+    repeated = np.triu(np.abs(upper[:, None] - upper) <= 1e-7 * upper.real, 1).any(axis=0)
+    return (pairs.chosen(~repeated), np.concatenate(imaginary)) if len(upper) else None
 
 
 class Tracker:
@@ -121,37 +138,15 @@ class Tracker:
         for steps in STEPS:
             ritz = arnoldi(operator, operator(start + 0j), steps)
             size = np.abs(ritz.values)
-            converged = (ritz.residuals <= CONVERGED * size) & (
-                size > 1e-4 * size.max(axis=1)[:, None]
-            )
-            if converged[size >= 0.7 * size.max(axis=1, keepdims=True)].all():
+            relative = size / size.max(axis=1, keepdims=True)
+            # The nearest must converge; those far behind it are blurred by its rounding.
+            converged = (ritz.residuals <= CONVERGED * size) & (relative > 1e-4)
+            if converged[relative >= 0.7].all():
                 break
         else:
             return None
-        order = np.argsort(~converged, axis=1, kind="stable")[:, : converged.sum(axis=1).max()]
-        rows = np.arange(len(shifts))[:, None]
-        images, ports = operator.with_ports(ritz.coefficients[rows, order] @ ritz.basis)
+        counts = converged.sum(axis=1)
+        chosen = np.arange(len(shifts))[:, None], np.argsort(~converged, axis=1)[:, : counts.max()]
+        images, ports = operator.with_ports(ritz.coefficients[chosen] @ ritz.basis)
         vectors = np.concatenate([images * units, ports], axis=-1)
-        values = 1j * shifts[:, None] + 1 / ritz.values[rows, order]
-
-        kept: list[tuple[complex, Array, Array]] = []
-        imaginary = []
-        for here, vector, count in zip(values, vectors, converged.sum(axis=1), strict=True):
-            right, partner = _mirror_images(here[:count])
-            for j in np.flatnonzero(right):
-                twin = complex(here[j].real, abs(here[j].imag))
-                if all(
-                    abs(twin - complex(v.real, abs(v.imag))) > 1e-7 * twin.real for v, _, _ in kept
-                ):
-                    kept.append((here[j], vector[j], vector[partner[j]].conj()))
-            lone = (
-                ~right
-                & ~right[partner]
-                & (np.abs(here[:count].real) <= 1e-6 * np.abs(here[:count]))
-            )
-            imaginary.append(here[:count][lone])
-        if not kept:
-            return None
-        return Eigenpairs(*(np.array(part) for part in zip(*kept, strict=True))), np.concatenate(
-            imaginary
-        )
+        return _collected(1j * shifts[:, None] + 1 / ritz.values[chosen], vectors, counts)
