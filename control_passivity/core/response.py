@@ -16,6 +16,8 @@ from .resolvent import Resolvent
 ROUNDING = 32 * EPS
 #: Complex numbers per batch of frequencies, which bounds the memory of an evaluation.
 BATCH = 2_000_000
+#: Complex numbers up to which the samples on a grid are kept from one model to the next.
+KEPT = 16 * BATCH
 
 
 def in_batches(nu: Array, cost: int) -> list[Array]:
@@ -70,7 +72,7 @@ class Response:
     def on_grid(self) -> Array:
         """H on the grid of its poles."""
         resolvent = self.resolvent
-        if len(resolvent.grid) * resolvent.sample_size > 16 * BATCH:
+        if len(resolvent.grid) * resolvent.sample_size > KEPT:
             return self(resolvent.grid)
         return self.evaluate(resolvent.on_grid)
 

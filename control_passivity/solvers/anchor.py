@@ -11,6 +11,8 @@ from .problem import Goal, Problem
 
 #: Bisection steps along the way to the anchor, on the logarithm of the part travelled.
 BISECTIONS = 12
+#: With `min_radius`, the poles and D of the anchor keep this multiple of it from their limits.
+ROBUST = 4.0
 
 
 def anchor(problem: Problem, goal: Goal) -> Array:
@@ -21,10 +23,12 @@ def anchor(problem: Problem, goal: Goal) -> Array:
     model, blocks = problem.origin.model, problem.structure.blocks
     excess, u, v = (each[0] for each in problem.kind.directions(model.D[None]))
     room = max(min(0.1 * problem.origin.gain, 0.5), 1.01 * problem.kind.room(goal.theta_D or 0.0))
+    room = max(room, min(ROBUST * goal.min_radius, 1.0))
     change = Change(D=-(u.T * np.maximum(excess + room, 0)) @ v if "D" in blocks else None)
     change = change._replace(C=-model.C) if "C" in blocks else change._replace(B=-model.B)
     slowest = problem.origin.resolvent.decay_rates.min(initial=np.inf)
-    missing = 1.5 * max(goal.delta, goal.theta_A or 0.0) - slowest
+    robust = ROBUST * goal.min_radius / (model.time.dt or 1.0)
+    missing = 1.5 * max(goal.delta, goal.theta_A or 0.0, robust) - slowest
     if "A" in blocks and missing > 0:
         mass = np.eye(model.n) if model.E is None else model.E
         dt = model.time.dt

@@ -17,6 +17,8 @@ from .problem import Problem
 
 #: Poles that constrain a step, at most, besides those beyond the threshold.
 POLES = 8
+#: Where the rows of all pairs would hold more entries than this, only the nearest are formed.
+ENTRIES = 4_000_000
 
 
 class Rows(NamedTuple):
@@ -56,15 +58,37 @@ def is_stable(response: Response) -> bool:
     return bool((response.resolvent.decay > response.resolvent.drift).all())
 
 
+def first_order_distances(problem: Problem, response: Response, nu: Array) -> Array:
+    """The room of each pair over the size of its gradient, indexed [frequency, pair]."""
+    excess, u, v = problem.kind.directions(response(nu))
+    u, v = u.reshape(excess.size, -1), v.reshape(excess.size, -1)
+    sizes = problem.structure.normals(
+        response.factors(np.repeat(nu, excess.shape[1]), u, v)
+    ).norms()
+    distances = np.divide(-excess.ravel(), sizes, out=np.full(len(sizes), np.inf), where=sizes > 0)
+    return distances.reshape(excess.shape)
+
+
 def pair_rows(problem: Problem, response: Response, nu: Array, guard: float = 0.0) -> Rows:
     """Minus the excess of every pair at these frequencies, less `guard` rounding errors."""
     excess, u, v = problem.kind.directions(response(nu))
-    nu, noise = (np.repeat(each, excess.shape[1]) for each in (nu, response.noise(nu)))
-    u, v = u.reshape(len(nu), u.shape[-1]), v.reshape(len(nu), v.shape[-1])
+    kept = np.ones(excess.shape, bool)
+    if excess.size * problem.structure.size > ENTRIES:
+        distances = first_order_distances(problem, response, nu)
+        count = min(max(ENTRIES // problem.structure.size, POLES), excess.size - 1)
+        kept = (distances <= np.sort(distances, axis=None)[count]) | (excess > 0)
+    at, pair = np.nonzero(kept)
+    nu, noise, excess, u, v = (
+        nu[at],
+        response.noise(nu)[at],
+        excess[at, pair],
+        u[at, pair],
+        v[at, pair],
+    )
     gradients = problem.excess_gradients(response, nu, u, v)
     # What is on the limit to rounding, and cannot be moved, is not a violation.
     fixed = ~gradients.any(axis=1)
-    return Rows.of(-excess.ravel() + np.where(fixed, 8, -guard) * noise, -gradients, nu)
+    return Rows.of(-excess + np.where(fixed, 8, -guard) * noise, -gradients, nu)
 
 
 def peak_rows(

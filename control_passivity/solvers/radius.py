@@ -19,6 +19,7 @@ from ..core.response import Response, in_batches
 from .constraints import (
     Rows,
     feedthrough_rows,
+    first_order_distances,
     is_stable,
     margin_rows,
     pair_rows,
@@ -40,6 +41,8 @@ RAY_STEPS, TURNS = 60, 100
 #: Relative accuracy along a ray, and the angle at which a ray is normal to the limit. The
 #: distance is then right to about the square of that angle.
 RAY_RTOL, ANGLE = 1e-9, 1e-4
+#: The accuracy along a ray that will do where rounding allows no better.
+NOISY = 1e-5
 #: With a margin to lose, the part of a ray that is kept between its end and the limit.
 SHORT = 1e-8
 
@@ -61,10 +64,11 @@ class Hit(NamedTuple):
 def _distinct(rows: Rows, cosine: float, count: int) -> Rows:
     """The nearest rows, without those whose normal is within `cosine` of a nearer one's."""
     kept: list[int] = []
+    cosines = rows.normals @ rows.normals.T
     for j in np.argsort(rows.slack):
-        if np.isfinite(rows.slack[j]) and (rows.normals[kept] @ rows.normals[j] < cosine).all():
+        if len(kept) < count and np.isfinite(rows.slack[j]) and (cosines[j, kept] < cosine).all():
             kept.append(j)
-    return rows.chosen(np.array(kept[:count], int))
+    return rows.chosen(np.array(kept, int))
 
 
 class RadiusSearch:
@@ -98,28 +102,25 @@ class RadiusSearch:
 
     def ray(self, center: Array, direction: Array, guess: float, reach: float) -> Hit | None:
         """Where the ray meets the limit, by bracketed Newton steps; None if beyond `reach`."""
-        inside, outside, t, hit = 0.0, np.inf, min(guess, reach), None
+        inside, outside, t, hit, step = 0.0, np.inf, min(guess, reach), None, np.inf
         for _ in range(RAY_STEPS):
             rows, holds = self.limits(center + t * direction)
             inside, outside = (t, outside) if holds else (inside, t)
             rate = -(rows.normals @ direction)
-            steps = np.where(rate > 0, rows.slack / np.where(rate > 0, rate, 1.0), np.inf)
-            step = steps.min(initial=np.inf)
+            steps = np.divide(rows.slack, rate, out=np.full(len(rate), np.inf), where=rate > 0)
+            previous, step = step, steps.min(initial=np.inf)
             if np.isfinite(step):
                 hit = Hit(t, direction, rows.normals[steps.argmin()], rows.nu[steps.argmin()])
+            # Short steps that no longer shrink are rounding.
+            short = abs(step) <= (NOISY if abs(step) > abs(previous) / 2 else RAY_RTOL) * t
             # Next to a pole on the axis the excess is so steep that a short step means nothing.
-            met = abs(step) <= RAY_RTOL * t and (
-                holds or rows.value.min() >= -1e-8 * self.problem.origin.gain
-            )
-            if met or (holds and outside - inside <= RAY_RTOL * t):
+            near = rows.value.min(initial=0.0) >= -1e-8 * self.problem.origin.gain
+            if (short and near) or (holds and outside - inside <= RAY_RTOL * t):
                 return hit
             if inside >= reach:
                 return None
-            t = (
-                t + step
-                if inside < t + step < outside and abs(step) > 0.1 * RAY_RTOL * t
-                else (inside + outside) / 2
-            )
+            newton = inside < t + step < outside and abs(step) > 0.1 * RAY_RTOL * t
+            t = t + step if newton else (inside + outside) / 2
             t = min(t, reach, 8 * inside if np.isinf(outside) else np.inf)
         return hit if np.isfinite(outside) else None
 
@@ -142,11 +143,8 @@ class RadiusSearch:
                 h /= 3
                 continue
             step, change = direction - hit.direction, hit.tilt - trial.tilt
-            h = (
-                float(np.clip(step @ step / (step @ change), h / 4, 4 * h))
-                if step @ change > 0
-                else 2 * h
-            )
+            curvature = float(step @ change)
+            h = min(max(float(step @ step) / curvature, h / 4), 4 * h) if curvature > 0 else 2 * h
             settled, hit = trial.distance > hit.distance * (1 - 10 * RAY_RTOL), trial
             if settled:
                 break
@@ -163,10 +161,8 @@ class RadiusSearch:
             grid <= response.resolvent.top * REACH
         )
         grid = np.concatenate([[0.0], grid[inner], [np.inf]])
-        pairs = min(response.model.D.shape)
-        batches = in_batches(grid, pairs * problem.structure.size)
-        parts = [pair_rows(problem, response, part).slack for part in batches]
-        slack = np.concatenate(parts).reshape(len(grid), pairs)
+        batches = in_batches(grid, response.model.m * sum(problem.structure.shape))
+        slack = np.concatenate([first_order_distances(problem, response, nu) for nu in batches])
         best = np.concatenate([local_maxima(-column) for column in slack.T])
         best = np.unique(best[np.argsort(slack[best].min(axis=1))][: 2 * STARTS])
         yield pair_rows(problem, response, grid[best])

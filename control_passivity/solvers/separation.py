@@ -11,7 +11,7 @@ import numpy as np
 from ..assessment.peaks import estimate_peaks, excess_peaks
 from ..core.grid import merged
 from ..core.model import Array
-from ..core.response import Response
+from ..core.response import KEPT, Response
 from .problem import Problem
 
 #: Besides the peaks, about this many more points of the violation bands get cuts in a round.
@@ -59,6 +59,7 @@ class Separator:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._grid = problem.origin.resolvent.grid
+        self._samples: Array | None = None
         self._seen = problem.origin.on_grid.copy()
         self._values = problem.origin.excess_on_grid(problem.kind).copy()
 
@@ -70,14 +71,24 @@ class Separator:
         self._grid, self._seen, self._values = grid, self._seen[old], self._values[old]
         self._seen[new] = H = response(grid[new])
         self._values[new] = self.problem.kind.excess(H)
+        self._samples = None
+
+    def _on_grid(self, response: Response) -> Array:
+        resolvent = response.resolvent
+        if self._grid is resolvent.grid:
+            return response.on_grid
+        if len(self._grid) * resolvent.sample_size > KEPT:
+            return response(self._grid)
+        if self._samples is None:
+            self._samples = resolvent.sampled(resolvent.time.points(self._grid))
+        return response.evaluate(self._samples)
 
     def _refresh(self, response: Response) -> Array:
         """Update the excess on the grid, and return the cells in which it may be positive.
 
         Where H has moved too little to reach the limit, an old value stands.
         """
-        plain = self._grid is response.resolvent.grid
-        H, values = response.on_grid if plain else response(self._grid), self._values
+        H, values = self._on_grid(response), self._values
         moved = (H - self._seen).reshape(len(H), -1).view(float)
         reach = values + np.sqrt(np.einsum("ij,ij->i", moved, moved))
         close = np.maximum(reach[1:], reach[:-1]) + np.abs(values[1:] - values[:-1]) >= 0

@@ -11,6 +11,7 @@ from control.exception import ControlArgument, ControlDimension
 from ..core.model import Array, Change, Factors, Model
 from ..errors import PassivityError
 from .base import MatrixStructure
+from .normals import Normals
 
 #: Relative mismatch of <L[Z], V> and <Z, L*[V]> beyond which an adjoint is wrong, not rounded.
 ADJOINT_RTOL = 1e-8
@@ -38,6 +39,12 @@ class Masked(MatrixStructure):
 
     def adjoint(self, factors: Factors) -> Array:
         return np.asarray((factors.left()[:, self._rows] * factors.right()[:, self._columns]).real)
+
+    def normals(self, factors: Factors) -> Normals:
+        if len(self.shape) == 1:
+            return super().normals(factors)
+        rows, columns = self._support.any(axis=1), self._support.any(axis=0)
+        return Normals.of_complex(factors.left()[:, rows], factors.right()[:, columns])
 
     def coordinates(self, change: Change) -> Array:
         return self.from_matrix(self.joined(change))
