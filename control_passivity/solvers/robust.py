@@ -14,11 +14,11 @@ from .radius import Hit, RadiusSearch
 from .scan import nearest_cuts
 from .separation import Cuts, Separator
 
-#: Worst cases that are followed at once, and steps that each may take per evaluation.
+#: Places that are followed at once, and steps that each may take per evaluation.
 SCENARIOS, TURNS = 12, 6
-#: A worst case is found once it is this near to the normal; its slack is right to the square.
+#: A place is found at this angle from the normal; its distance is then right to the square.
 ANGLE = 3e-3
-#: Two directions whose cosine is above this are one worst case.
+#: Two directions whose cosine is above this lead to one place.
 ALIKE = 0.99
 
 
@@ -49,49 +49,54 @@ class RadiusSeparator(Separator):
 
 
 class Scenarios:
-    """For any structure: the directions in which a change of size `radius` does most harm.
+    """For any structure: the places where the limit is nearest, followed as Z moves.
 
-    Each is a constraint on Z, whose gradient is that of the limit at the changed model.
+    The distance to each is a constraint on Z, whose gradient is the normal of the limit there.
     """
 
     def __init__(self, problem: Problem, radius: float) -> None:
         self._problem, self._radius = problem, radius
         self._search = RadiusSearch(problem)
-        self._directions: list[Array] = []
+        self._known: list[tuple[float, Array]] = []
 
     def confirm(self, Z: Array) -> bool:
         """Whether the full search finds nothing within the radius; what it finds is followed."""
         hits = _too_near(self._problem, Z, self._radius)
-        self._directions = [hit.direction for hit in hits] + self._directions
+        self._known = [(hit.distance, hit.direction) for hit in hits] + self._known
         return not hits
 
-    def _worst(self, Z: Array, direction: Array, radius: float) -> tuple[float, Array] | None:
-        """The slack and the inward normal at the worst case that `direction` leads to."""
+    def _followed(self, Z: Array, distance: float, direction: Array) -> tuple[float, Array]:
+        """The distance and direction of the limit's tangent plane, sought within the radius."""
         for turn in range(TURNS):
-            rows, _ = self._search.limits(Z + radius * direction, -np.inf)
+            t = float(np.clip(distance, 1e-3 * self._radius, self._radius))
+            rows, _ = self._search.limits(Z + t * direction, -np.inf)
             if not len(rows.slack):
-                return None
+                return np.inf, direction
+            # Of the constraints that the direction points at, the nearest.
             cosines = -(rows.normals @ direction)
-            # Its own constraint, unless another one is broken.
-            j = rows.slack.argmin() if turn == 0 and cosines.max() < 0.5 else cosines.argmax()
-            if cosines[j] >= 1 - ANGLE**2 / 2:
+            j = np.where(cosines >= min(cosines.max(), 0.8), rows.slack, np.inf).argmin()
+            distance, outward = rows.slack[j] + t * cosines[j], -rows.normals[j]
+            if cosines[j] >= 1 - ANGLE**2 / 2 and abs(min(distance, self._radius) - t) <= ANGLE * t:
                 break
-            direction = (turn >= 2) * direction - rows.normals[j]
+            direction = (turn >= 2) * direction + outward
             direction /= np.linalg.norm(direction)
-        return rows.slack[j] - radius * (1 - cosines[j]), rows.normals[j]
+        return distance, outward
 
     def rows(self, Z: Array, peaks: Rows, factor: float) -> Rows:
         """The constraints for `factor` times the radius. `peaks` are those of Z itself."""
-        radius = factor * self._radius
-        near = peaks.chosen(np.argsort(peaks.slack)[: np.count_nonzero(peaks.slack < 2 * radius)])
+        near = [j for j in np.argsort(peaks.slack) if peaks.slack[j] < 2 * self._radius]
+        starts = [(ALIKE, *known) for known in self._known]
+        starts += [(0.9, peaks.slack[j], -peaks.normals[j]) for j in near]
         found: list[tuple[float, Array]] = []
-        for k, direction in enumerate([*self._directions, *-near.normals]):
-            alike = ALIKE if k < len(self._directions) else 0.9
-            if direction.any() and all(-normal @ direction < alike for _, normal in found):
-                worst = self._worst(Z, direction, radius)
-                if worst is not None and all(normal @ worst[1] < ALIKE for _, normal in found):
-                    found.append(worst)
+        for alike, distance, direction in starts:
+            if direction.any() and all(other @ direction < alike for _, other in found):
+                distance, direction = self._followed(Z, distance, direction)
+                twins = [each for each in found if each[1] @ direction >= ALIKE]
+                if all(distance < twin[0] for twin in twins):
+                    found = [each for each in found if each[1] @ direction < ALIKE]
+                    found.append((distance, direction))
         found = sorted(found, key=lambda each: each[0])[:SCENARIOS]
-        self._directions = [-normal for slack, normal in found if slack < 2 * radius]
-        normals = np.reshape([normal for _, normal in found], (len(found), len(Z)))
-        return Rows.of(np.array([slack for slack, _ in found]), normals, np.zeros(len(found)))
+        self._known = [each for each in found if each[0] < 3 * self._radius]
+        distances = np.array([distance for distance, _ in found])
+        normals = -np.reshape([direction for _, direction in found], (len(found), len(Z)))
+        return Rows.of(distances - factor * self._radius, normals, np.zeros(len(found)))
