@@ -205,7 +205,8 @@ def sparse(_: list[Case]) -> None:
     ):
         runs = []
         for size in sizes:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            # A spawned process would report this one's peak memory as its own.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
                 runs.append(pool.submit(_sparse_run, make, size).result())
             print(
                 "{:8} {:7} states, gap {}: {:.1f} s, peak {:.2f} GiB".format(
