@@ -18,6 +18,6 @@ def test_the_table_for_a_folder_of_models(tmp_path, capsys, monkeypatch):
     assert row.split()[:3] == ["filter", "16", "yes"] and summary.startswith("scikit-rf / ours")
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_the_first_models_of_the_stress_run(seed):
+@pytest.mark.parametrize("seed", [*range(20), 1580])
+def test_some_models_of_the_stress_run(seed):
     assert stress.attempt(seed)[0] == "solved"

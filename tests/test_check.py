@@ -171,3 +171,25 @@ def test_a_narrow_band_twelve_decades_below_the_largest_pole(method):
     )
     report = ctp.check_passivity(model, kind="S", method=method)
     assert len(report.bands) == 1 and report.violation == pytest.approx(1e-6, rel=1e-3)
+
+
+def test_infinite_eigenvalues_take_nothing_from_the_margin(method):
+    # With D = 0 and C' = B square, H + H* is congruent to -(A + A') and has no finite zero.
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        n = int(rng.integers(1, 9))
+        model = generators.collocated(rng, n, n, 0, rng.choice([0.5, 1, 2, 3]))
+        report = ctp.check_passivity(model, method=method)
+        assert report and report.margin > 100 * np.abs(oracle.poles(model)).max(), seed
+
+
+def test_a_true_eigenvalue_far_beyond_the_poles_sets_the_margin(method):
+    # The real form of a complex h with D = 0, for which Re h(i w) has the factor
+    # (w - 2500)^2 + 150^2, so that the eigenvalues are +-150 +- 2500 i. That near to the infinite
+    # ones, rounding moves the square of their real part by about eps (2500 / 2)^4 2500^2: by 15%.
+    poles = np.array([-1.0, -2.0])
+    residues = ((-1j * poles - 2500) ** 2 + 150**2) / (-2 * poles * (poles[::-1] ** 2 - poles**2))
+    C = np.kron(residues.real, np.eye(2)) + np.kron(residues.imag, [[0, -1], [1, 0]])
+    model = (np.kron(np.diag(poles), np.eye(2)), np.tile(np.eye(2), (2, 1)), C, np.zeros((2, 2)))
+    report = ctp.check_passivity(model, method=method)
+    assert report and report.margin == pytest.approx(150, rel=0.1)

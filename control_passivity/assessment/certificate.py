@@ -12,7 +12,7 @@ from ..core.kinds import Kind
 from ..core.model import Array
 from ..core.response import Response
 from ..core.spectrum import Spectrum, limit_spectrum, spectrum
-from .peaks import Peaks, excess_peaks, find_crossings
+from .peaks import Peaks, excess_peaks, find_crossings, local_maxima
 
 #: A sampled excess within this factor of its estimated rounding error is evaluated again.
 DOUBT = 1e3
@@ -116,6 +116,21 @@ def _horizon(response: Response, points: Array, values: Array) -> float:
     return float(inside[-1]) if len(inside) else np.inf
 
 
+def _finite(
+    response: Response, eigenvalues: Array, points: Array, values: Array, horizon: float
+) -> Array:
+    """The eigenvalues, less the infinite ones that rounding has brought in along the axis.
+
+    Far beyond the poles, a true eigenvalue near the axis shows as a peak of the excess.
+    """
+    if horizon == np.inf:
+        return eigenvalues
+    peaks = points[local_maxima(values)]
+    last = max(FAR * response.resolvent.top, 2 * peaks[peaks <= horizon].max(initial=0.0))
+    near = eigenvalues.real <= WEDGE * eigenvalues.imag
+    return np.asarray(eigenvalues[eigenvalues.imag <= np.where(near, min(last, horizon), horizon)])
+
+
 def _margin(response: Response, kind: Kind, eigenvalues: Array) -> float:
     time = response.model.time
     margin = float(time.rates(eigenvalues).real.min(initial=np.inf))
@@ -131,7 +146,7 @@ def judge(response: Response, kind: Kind, found: Spectrum, rtol: float = 1e-9) -
     worst, offenders = int(np.lexsort((peaks.value, violates))[-1]), peaks.nu[violates]
     # The evaluation itself is good to a small part of the tolerance.
     touches = violates | ((peaks.value >= -tolerance / 16) & (peaks.nu <= horizon))
-    finite = found.values[found.values.imag <= horizon]
+    finite = _finite(response, found.values, points, values, horizon)
     certificate = Certificate(
         passive=not violates.any(),
         violation=float(peaks.value[worst]) + 0.0,
