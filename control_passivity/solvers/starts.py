@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.model import Array
 from ..errors import InfeasibleError
-from ..structures.preserve import restricted, symmetric_slope
+from ..structures.preserve import fixed_feedthrough, restricted
 from .anchor import anchor, first_toward
 from .convex import nearest_convex
 from .descent import restore
@@ -26,9 +26,10 @@ def _from_affine_part(problem: Problem) -> Array | None:
     origin, part = problem.origin, problem.structure.affine_part(problem.origin.model)
     if part is None:
         return None
-    pinned = "D" not in part.blocks and not origin.model.time.dt
     try:
-        part = restricted(part, [symmetric_slope(origin, problem.kind, np.inf) if pinned else None])
+        part = restricted(
+            part, [] if "D" in part.blocks else fixed_feedthrough(origin, problem.kind)
+        )
         convex = replace(problem, structure=part, monitor=Monitor())
         Z = nearest_convex(convex, Goal(rtol=START_RTOL))[1].Z
     except (InfeasibleError, Interrupted):

@@ -18,7 +18,14 @@ from ..errors import PassivityError
 from .base import Structure, split
 from .entries import Custom, LinearStructure, Masked
 from .metric import RESOLVED, Metric, frobenius_metric, gramian_metric, weighted_metric
-from .preserve import Equalities, restricted, same_dc, symmetric_change, symmetric_slope
+from .preserve import (
+    Equalities,
+    fixed_feedthrough,
+    restricted,
+    same_dc,
+    symmetric_change,
+    symmetric_slope,
+)
 from .weighted import Weighted, WeightedMask
 from .weights import Band, Samples, Weight, quadrature
 
@@ -204,6 +211,6 @@ def build(
     if repair is not None and structure.affine:
         if "dc" in choice.preserve:
             equalities.append(symmetric_slope(response, repair, 0.0))
-        if "D" not in structure.blocks and not model.time.dt:
-            equalities.append(symmetric_slope(response, repair, np.inf))
+        if "D" not in structure.blocks:
+            equalities += fixed_feedthrough(response, repair)
     return restricted(structure, equalities)

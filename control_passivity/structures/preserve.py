@@ -44,7 +44,8 @@ class Restricted(Structure):
         if np.linalg.norm(rows @ self._start - values) > 1e-6 * np.linalg.norm(values):
             raise InfeasibleError(
                 "where H is fixed on the passivity limit, its slope must be symmetric (for D = 0: "
-                "C B), and this structure cannot make it so; allow more entries, or D, to change"
+                "C B) and ports that are redundant in B must be so in C. This structure cannot "
+                "make it so; allow more entries, or D, to change"
             )
         self.offset = float(np.linalg.norm(self._start))
 
@@ -116,11 +117,15 @@ def symmetric_change(response: Response, unknowns: int) -> Equalities:
     return Equalities(plus, minus, np.zeros(len(nu)))
 
 
+def _on_limit(H: Array, kind: Kind, gain: float) -> tuple[Array, Array]:
+    excess, U, V = (each[0] for each in kind.directions(H[None]))
+    on_limit = excess >= -ON_LIMIT * gain
+    return U[on_limit], V[on_limit]
+
+
 def limit_pairs(response: Response, kind: Kind, nu: float) -> tuple[Array, Array]:
     """The real pairs U[j], V[j] that are on the limit at nu = 0 or inf."""
-    excess, U, V = (each[0] for each in kind.directions(response(np.array([nu])).real))
-    on_limit = excess >= -ON_LIMIT * response.gain
-    return U[on_limit], V[on_limit]
+    return _on_limit(response(np.array([nu]))[0].real, kind, response.gain)
 
 
 def skew_part(left: Array, right: Array) -> Array:
@@ -147,3 +152,41 @@ def symmetric_slope(response: Response, kind: Kind, nu: float) -> Equalities | N
     i, j = np.triu_indices(len(V), 1)
     plus, minus = (Factors(None, U[a], slope[b], 0 * V[b]) for a, b in ((i, j), (j, i)))
     return Equalities(plus, minus, -skew_part(U @ model.C, slope))
+
+
+def _undriving(B: Array, V: Array) -> Array:
+    """The combinations of the inputs V[j] that B maps to rounding, whatever the units."""
+    rows = np.abs(B).max(axis=1, keepdims=True)
+    B = B / np.where(rows > 0, rows, 1.0)
+    terms = np.linalg.norm(np.abs(B) @ np.abs(V.T), axis=0)
+    terms[terms == 0] = 1
+    padded = np.vstack([B @ V.T / terms, np.zeros((len(V), len(V)))])
+    _, strength, combinations = np.linalg.svd(padded, full_matrices=False)
+    return np.asarray(combinations[strength <= ROUNDING] / terms)
+
+
+def silent_outputs(response: Response, kind: Kind) -> Equalities | None:
+    """What passivity demands of redundant ports, such as the common mode of a floating circuit.
+
+    If a pair (u, v) of a fixed D is on the limit and B v = 0, it is on the limit at all
+    frequencies, so the output u must see no state. Random probes on the grid state that.
+    """
+    model, grid = response.model, response.resolvent.grid[:-1]
+    U, V = _on_limit(model.D, kind, response.gain)
+    combinations = _undriving(model.B, V) if len(V) and model.n else ()
+    if not len(combinations):
+        return None
+    outputs = np.linalg.qr((combinations @ U).T)[0].T
+    seen = outputs @ model.C
+    seen[np.abs(seen) <= ROUNDING * np.abs(outputs) @ np.abs(model.C)] = 0
+    nu = np.resize(grid, max(len(grid), 2 * model.n))
+    inputs = np.random.default_rng(0).standard_normal((len(nu), model.m, 2)) @ [1, 1j]
+    which, probe = np.indices((len(outputs), len(nu))).reshape(2, -1)
+    probes = response.factors(nu[probe], outputs[which], inputs[probe], False)
+    return Equalities(probes, None, -(seen[which] * probes.state).sum(axis=1).real)
+
+
+def fixed_feedthrough(response: Response, kind: Kind) -> list[Equalities | None]:
+    """All that passivity demands of a change that leaves D as it is."""
+    slope = None if response.model.time.dt else symmetric_slope(response, kind, np.inf)
+    return [slope, silent_outputs(response, kind)]
