@@ -11,8 +11,9 @@ from ..core.grid import merged
 from ..core.kinds import Kind
 from ..core.model import Array
 from ..core.response import Response
-from ..core.spectrum import Spectrum, limit_spectrum, spectrum
-from .peaks import Peaks, excess_peaks, find_crossings, local_maxima
+from ..core.spectrum import Spectrum, lifted, limit_spectrum, spectrum
+from .bands import violation_bands
+from .peaks import Peaks, excess_peaks, local_maxima
 
 #: A sampled excess within this factor of its estimated rounding error is evaluated again.
 DOUBT = 1e3
@@ -61,23 +62,6 @@ def probe_points(grid: Array, eigenvalues: Array) -> Array:
 def doubt(response: Response, nu: Array) -> Array:
     """The size up to which a sampled excess may be rounding, of the model or of its evaluation."""
     return np.maximum(DOUBT * response.noise(nu), SMALL * response.gain)
-
-
-def _bands(response: Response, kind: Kind, points: Array, values: Array, peaks: Array) -> Array:
-    """The intervals around the violating `peaks` in which the excess is positive."""
-    outside = points[values < -response.noise(points)]
-    outside = np.setdiff1d(outside, peaks)
-    inside = np.union1d(np.setdiff1d(points, outside), peaks)
-    fences = np.concatenate([[-1.0], outside, [np.nan]])
-    gap = np.unique(np.searchsorted(outside, peaks))
-    outer = np.column_stack([fences[gap], fences[gap + 1]])
-    first = inside[np.searchsorted(inside, outer[:, 0])]
-    edges = np.column_stack([first, inside[np.searchsorted(inside, outer[:, 1]) - 1]])
-    closed = (outer >= 0) & np.isfinite(outer) & np.isfinite(edges)
-    edges[closed] = find_crossings(
-        lambda nu: kind.excess(response(nu)), edges[closed], outer[closed]
-    )
-    return edges
 
 
 def _settled_peaks(
@@ -137,10 +121,19 @@ def _margin(response: Response, kind: Kind, eigenvalues: Array) -> float:
     return min(margin, _nyquist_margin(response, kind)) if time.dt else margin
 
 
-def judge(response: Response, kind: Kind, found: Spectrum, rtol: float = 1e-9) -> Certificate:
+def judge(
+    response: Response, kind: Kind, backend: Backend, found: Spectrum, rtol: float = 1e-9
+) -> Certificate:
     """The verdict on a stable model, given its Hamiltonian eigenvalues."""
-    points = probe_points(response.resolvent.grid, found.values)
+    grid = response.resolvent.grid
+    points = probe_points(grid, found.values)
     values = kind.excess(response(points))
+    flat = points[np.abs(values) <= SMALL * response.gain]
+    if len(flat) and (supply := lifted(response, kind.supply(), np.intersect1d(flat, grid))):
+        above = spectrum(response, supply, backend)
+        found = found._replace(eigensolves=found.eigensolves + above.eigensolves)
+        points = probe_points(points, above.values)
+        values = kind.excess(response(points))
     peaks, tolerance = _settled_peaks(response, kind, points, values, rtol)
     violates, horizon = peaks.value > tolerance, _horizon(response, points, values)
     worst, offenders = int(np.lexsort((peaks.value, violates))[-1]), peaks.nu[violates]
@@ -159,12 +152,12 @@ def judge(response: Response, kind: Kind, found: Spectrum, rtol: float = 1e-9) -
     )
     if certificate.passive:
         return certificate
-    return replace(certificate, bands=_bands(response, kind, points, values, offenders))
+    return replace(certificate, bands=violation_bands(response, kind, points, values, offenders))
 
 
 def certify(response: Response, kind: Kind, backend: Backend, rtol: float = 1e-9) -> Certificate:
     """The verdict on a stable model, at the cost of one eigensolve; peaks are right to `rtol`."""
-    return judge(response, kind, limit_spectrum(response, kind, backend), rtol)
+    return judge(response, kind, backend, limit_spectrum(response, kind, backend), rtol)
 
 
 def confirm_worst(
@@ -186,7 +179,7 @@ def confirm_worst(
             break
         if certificate.passive and peaks.value[best] > 0:
             values = np.concatenate([certificate.eigenvalues, found.values])
-            return judge(response, kind, found._replace(values=values))
+            return judge(response, kind, backend, found._replace(values=values))
         certificate = replace(
             certificate, violation=float(peaks.value[best]), frequency=float(peaks.nu[best])
         )

@@ -13,15 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import backends
+from ..core.grid import merged
 from ..core.hamiltonian import port_blocks
-from ..core.kinds import Kind
+from ..core.kinds import Kind, Supply
 from ..core.model import Array
 from ..core.response import Response
 from ..core.shift_invert import ShiftInverted, arnoldi
 from ..core.sparse import SparseModel, SparseShifted
-from ..core.spectrum import INFINITE, limit_spectrum
+from ..core.spectrum import INFINITE, lifted, limit_spectrum
 from ..errors import ConvergenceError
-from .certificate import Certificate
+from .certificate import Certificate, certify
 from .peaks import excess_peaks
 
 #: Arnoldi steps per shift; more are taken where the first disc is too narrow for the margin.
@@ -55,9 +56,9 @@ class _Disc(NamedTuple):
 class _Sweep:
     """Clears the strip ``abs(Re) < width`` from 0 upward, and collects the eigenvalues met."""
 
-    def __init__(self, model: SparseModel, kind: Kind, delta: float) -> None:
+    def __init__(self, model: SparseModel, supply: Supply, delta: float) -> None:
         self.model, self._time, self._delta = model.continuous, model.time, delta
-        self._blocks = port_blocks(self.model.B, self.model.C, self.model.D, kind.supply())
+        self._blocks = port_blocks(self.model.B, self.model.C, self.model.D, supply)
         self._rng = np.random.default_rng(0)
         self.values: list[Array] = []
         self.clearance, self.shifts = np.inf, 0
@@ -144,7 +145,9 @@ def certify_sparse(
     It shows where the peaks are, and its eigenvalues, `visible`, sharpen the margin where the
     nearest lies next to a cluster and does not converge.
     """
-    sweep = _Sweep(model, kind, delta)
+    grid, backend = small.resolvent.grid, backends.select(None)
+    above = lifted(small, kind.supply(), grid)
+    sweep = _Sweep(model, above or kind.supply(), delta)
     sweep.run()
     values = np.concatenate(sweep.values)
     values = np.abs(values.real) + 1j * np.abs(values.imag)
@@ -152,8 +155,9 @@ def certify_sparse(
     crossings = crossings[np.diff(crossings, prepend=0.0) > 1e-9 * crossings]
     edges = np.concatenate([[0.0], crossings, [np.inf]])
 
-    grid = small.resolvent.grid
-    peaks = excess_peaks(small, kind, grid, small.excess_on_grid(kind))
+    if above:  # a lossless channel hides the peaks of the others from the grid
+        grid = merged(grid, certify(small, kind, backend).offenders)
+    peaks = excess_peaks(small, kind, grid, kind.excess(small(grid)))
     samples, bands = [], list[list[float]]()
     for low, high in pairwise(edges):
         middle = (low + high) / 2 if np.isfinite(high) else 2 * low or small.resolvent.top
@@ -168,7 +172,7 @@ def certify_sparse(
     worst = np.lexsort((value, value > tolerance))[-1]
     touches = ((value >= -tolerance) & (np.isfinite(nu) | bool(model.time.dt))).any()
     if visible is None:
-        visible = values if bands else limit_spectrum(small, kind, backends.select(None)).values
+        visible = values if bands else limit_spectrum(small, kind, backend).values
     margin = model.time.rates(np.append(values, visible)).real.min(initial=sweep.clearance)
     return Certificate(
         passive=not bands,

@@ -12,7 +12,7 @@ from ..core.grid import merged
 from ..core.kinds import BOUNDED_REAL, POSITIVE_REAL, Supply
 from ..core.model import EPS, Array, Model
 from ..core.response import Response
-from ..core.spectrum import spectrum
+from ..core.spectrum import lifted, spectrum
 from .axis import assess, regular_part, sides
 from .certificate import LEVEL_GAP, LEVEL_ROUNDS, Certificate, probe_points
 from .peaks import find_peaks
@@ -46,8 +46,9 @@ def _maximum(
         best = max(best, found)
         if found <= level or not np.isfinite(found):
             break
-        crossings = spectrum(response, supply(best + LEVEL_GAP * abs(best)), backend).values
-        points = probe_points(points, crossings)
+        above = supply(best + LEVEL_GAP * abs(best))
+        for each in filter(None, (above, lifted(response, above, response.resolvent.grid))):
+            points = probe_points(points, spectrum(response, each, backend).values)
     return best
 
 

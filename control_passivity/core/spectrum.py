@@ -23,6 +23,8 @@ SPREAD = 1e8
 HALF_SIZE_SPREAD = 3e4
 #: Below this many states the full eigensolve costs too little to be worth halving.
 HALF_SIZE_STATES = 64
+#: A Popov function within this many rounding errors of singular is moved twice as far from that.
+SINGULAR = 500.0
 
 
 class Spectrum(NamedTuple):
@@ -69,6 +71,26 @@ def spectrum(response: Response, supply: Supply, backend: Backend) -> Spectrum:
     middle = np.sqrt(low * high)
     small = 1 / small[np.abs(small) * middle > 0.5].conj()
     return Spectrum(np.concatenate([small, values[np.abs(values) > middle / 2]]), method, 2)
+
+
+def lifted(response: Response, supply: Supply, nu: Array) -> Supply | None:
+    """A supply just beyond this one, if its Popov function is singular at several of `nu`.
+
+    A lossless channel makes it so at every frequency. The pencil is then singular too, and an
+    eigensolver may return anything, without a sign of the crossings of the other channels.
+    """
+    nu = nu[(nu >= response.resolvent.bottom / 3) & (nu <= 3 * response.resolvent.top)]
+    if len(nu) < 2:
+        return None
+    (q, s, r), H = supply, response(nu)
+    adjoint = H.conj().swapaxes(1, 2)
+    popov = q * adjoint @ H + r * np.eye(H.shape[2]) + (s * (H + adjoint) if s else 0)
+    slope = 2 * (abs(s) + abs(q) * np.linalg.norm(H, axis=(1, 2)))
+    noise = SINGULAR * slope * response.noise(nu)
+    singular = np.abs(np.linalg.eigvalsh(popov)).min(axis=1) <= noise
+    if np.count_nonzero(singular) < 2:
+        return None
+    return Supply(q, s, r + (2 if s else -2) * float(np.median(noise[singular])))
 
 
 def limit_spectrum(response: Response, kind: Kind, backend: Backend) -> Spectrum:
