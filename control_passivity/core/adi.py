@@ -117,7 +117,7 @@ def gramian_columns(original: SparseModel) -> list[Column]:
         stored = sum(len(column.values) for column in columns)
         if len(columns) > COLUMNS or stored > ENTRIES or sizes.max() > 1e100:
             break
-        worst = (sizes / goals)[active].argmax()
+        worst = (sizes[active] / goals[active]).argmax()
         shift = _next_shift(model, np.array(recent), W[:, active[worst]])
         lu = _shifted_solver(model, shift)
         for _ in range(REPEATS):
