@@ -155,9 +155,11 @@ def certify_sparse(
     crossings = crossings[np.diff(crossings, prepend=0.0) > 1e-9 * crossings]
     edges = np.concatenate([[0.0], crossings, [np.inf]])
 
+    excess = small.excess_on_grid(kind)
     if above:  # a lossless channel hides the peaks of the others from the grid
         grid = merged(grid, certify(small, kind, backend).offenders)
-    peaks = excess_peaks(small, kind, grid, kind.excess(small(grid)))
+        excess = kind.excess(small(grid))
+    peaks = excess_peaks(small, kind, grid, excess)
     samples, bands = [], list[list[float]]()
     for low, high in pairwise(edges):
         middle = (low + high) / 2 if np.isfinite(high) else 2 * low or small.resolvent.top
@@ -171,14 +173,16 @@ def certify_sparse(
     nu, value, tolerance = np.array(samples).T
     worst = np.lexsort((value, value > tolerance))[-1]
     touches = ((value >= -tolerance) & (np.isfinite(nu) | bool(model.time.dt))).any()
-    if visible is None:
-        visible = values if bands else limit_spectrum(small, kind, backend).values
-    margin = model.time.rates(np.append(values, visible)).real.min(initial=sweep.clearance)
+    margin = 0.0
+    if not (bands or touches):
+        if visible is None:
+            visible = limit_spectrum(small, kind, backend).values
+        margin = model.time.rates(np.append(values, visible)).real.min(initial=sweep.clearance)
     return Certificate(
         passive=not bands,
         violation=float(value[worst]),
         frequency=float(nu[worst]),
-        margin=0.0 if bands or touches else float(margin),
+        margin=float(margin),
         method="scipy",
         eigensolves=1,
         bands=np.reshape(bands, (-1, 2)),
