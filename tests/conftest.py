@@ -32,6 +32,13 @@ def kind(request):
     return request.param
 
 
+@pytest.fixture
+def sparse_only(monkeypatch):
+    """Small sparse models take the sparse path, and never fall back."""
+    monkeypatch.setattr("control_passivity.interop.matrices.SPARSE_STATES", 100)
+    monkeypatch.setattr("control_passivity.solvers.dispatch.DENSE_STATES", 0)
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -11,8 +11,6 @@ import scipy.sparse as sp
 from support import resonant
 
 import control_passivity as ctp
-from control_passivity.interop import matrices
-from control_passivity.solvers import dispatch
 
 ALL_PASS = tuple(np.array([[value]]) for value in (-1.0, 1.0, -2.0, 1.0))
 
@@ -61,10 +59,8 @@ def test_a_lossless_channel_leaves_a_negative_input_index_alone(seed):
 
 
 @pytest.fixture
-def check_sparse(monkeypatch):
-    """Checks a small model on the sparse path, with no fallback."""
-    monkeypatch.setattr(matrices, "SPARSE_STATES", 100)
-    monkeypatch.setattr(dispatch, "DENSE_STATES", 0)
+def check_sparse(sparse_only):
+    """Checks a small model on the sparse path, padded with idle states."""
 
     def check(model, kind):
         A, B, C, D = model

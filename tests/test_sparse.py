@@ -20,11 +20,7 @@ from control_passivity.solvers import dispatch
 
 LADDER, MESH = generators.ladder(160, loss=0.3, error=1), generators.rc_mesh(12)
 
-
-@pytest.fixture(autouse=True)
-def small_models_go_sparse(monkeypatch):
-    monkeypatch.setattr(matrices, "SPARSE_STATES", 100)
-    monkeypatch.setattr(dispatch, "DENSE_STATES", 0)  # and never fall back
+pytestmark = pytest.mark.usefixtures("sparse_only")
 
 
 def dense(model):
